@@ -1,0 +1,1 @@
+"""Resumable benchmarks. Run one with ``python -m benchmarks.NAME`` from the repository."""

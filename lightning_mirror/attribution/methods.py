@@ -1,0 +1,104 @@
+"""Choosing an attribution method by name, or from Captum."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .shap import background_rows, gradient_sums, shap_sums
+from .smoothing import smoothed_shap_sums
+from .task import Function, Sums, Task
+
+DERIVATIVES: dict[str, Callable[[Task], Sums]] = {
+    "shap": shap_sums,
+    "smoothed_shap": smoothed_shap_sums,
+    "gradient": gradient_sums,
+}
+N_BACKGROUND_ROWS = 16
+
+
+def attribution_method(attribution: str | type) -> Callable[[Task], Sums]:
+    """``attribution`` is one of DERIVATIVES, a Captum attribution class, or the name of one."""
+    if isinstance(attribution, str) and attribution in DERIVATIVES:
+        return DERIVATIVES[attribution]
+    import captum.attr
+
+    found: Any = attribution
+    if isinstance(attribution, str):
+        found = getattr(captum.attr, attribution.removeprefix("captum.attr."), None)
+    if not (isinstance(found, type) and issubclass(found, captum.attr.Attribution)):
+        raise ValueError(
+            f"attribution must be one of {', '.join(map(repr, DERIVATIVES))}, or a Captum "
+            f"attribution class such as 'IntegratedGradients'; got {attribution!r}."
+        )
+    if needs := _required(found)[1:]:
+        raise ValueError(
+            f"{found.__name__} needs {', '.join(needs)} as well as a model. Use a class that "
+            "attributes to the inputs, or a subclass that fills those in."
+        )
+    return partial(captum_sums, found)
+
+
+def captum_sums(method: Any, task: Task) -> Sums:
+    """The inputs are standardised, so Captum's default baseline of zero is the mean."""
+
+    def work() -> Sums:
+        sums = Sums()
+        for inputs, function, generator in task.blocks():
+            with torch.no_grad():
+                n_outputs = function(inputs.clone()).shape[1]
+            explainer = method(_AsModule(function, task.module))
+            options = _options(explainer.attribute, inputs, task, generator)
+            for output in range(n_outputs):
+                with warnings.catch_warnings():
+                    # Captum announces its hooks, and its row-by-row loops, on every call.
+                    warnings.filterwarnings("ignore", module="captum")
+                    warnings.filterwarnings("ignore", message="Setting .*hooks|You are providing")
+                    psi = explainer.attribute(
+                        inputs.detach().requires_grad_(), target=output, **options
+                    )
+                psi = psi.detach().float().expand_as(inputs)
+                sums.add_output(psi, output, n_outputs, task.partners)
+        return sums
+
+    return task.summed(work)
+
+
+def _options(attribute: Any, inputs: Tensor, task: Task, generator: torch.Generator) -> Any:
+    options: dict[str, Any] = {}
+    accepted = inspect.signature(attribute).parameters
+    if "baselines" in _required(attribute):
+        options["baselines"] = background_rows(inputs, generator)[:N_BACKGROUND_ROWS]
+    if "feature_mask" in accepted:
+        options["feature_mask"] = task.players.to(inputs.device).expand(1, *inputs.shape[1:])
+    if "sliding_window_shapes" in accepted:
+        options["sliding_window_shapes"] = (inputs.shape[1], 1)
+    if "internal_batch_size" in accepted:
+        options["internal_batch_size"] = len(inputs)
+    return options
+
+
+def _required(function: Any) -> list[str]:
+    return [
+        name
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.default is parameter.empty
+        and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    ]
+
+
+class _AsModule(nn.Module):
+    """Methods such as DeepLift put hooks on the layers of the module that they are given."""
+
+    def __init__(self, function: Function, module: nn.Module | None) -> None:
+        super().__init__()
+        self.function, self.module = function, module
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.function(inputs)

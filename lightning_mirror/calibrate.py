@@ -1,0 +1,120 @@
+"""check_fdr: the FDR and power that some settings reach on a user's own inputs."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .select import make_runner
+from .selection.arguments import MirrorWarning, check_count, derived_seed, resolve_seed
+from .selection.progress import track
+from .selection.threshold import false_discovery_proportion, power
+from .simulate import plant
+from .tables.inputs import as_inputs
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What ``check_fdr`` measured: one false discovery proportion and one power a trial."""
+
+    level: float
+    n_true: int
+    proportions: tuple[float, ...]
+    powers: tuple[float, ...]
+
+    @property
+    def fdr(self) -> float:
+        return float(np.mean(self.proportions))
+
+    @property
+    def fdr_error(self) -> float:
+        """The standard error of ``fdr``."""
+        return _standard_error(self.proportions)
+
+    @property
+    def power(self) -> float:
+        return float(np.mean(self.powers))
+
+    @property
+    def power_error(self) -> float:
+        return _standard_error(self.powers)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the FDR is within two standard errors of the level, or below it."""
+        return self.fdr - 2 * self.fdr_error <= self.level
+
+    def __repr__(self) -> str:
+        verdict = (
+            "No evidence that the level is exceeded."
+            if self.holds
+            else 'The level is exceeded: try groups="auto", differencing, or a lower level.'
+        )
+        return (
+            f"{len(self.powers)} trials with {self.n_true} planted features, at level "
+            f"{self.level:g}: FDR {self.fdr:.3f} ± {self.fdr_error:.3f}, power {self.power:.3f} ± "
+            f"{self.power_error:.3f}. {verdict}"
+        )
+
+
+def check_fdr(
+    X: Any,
+    *,
+    feature_names: Sequence[str] | None = None,
+    fdr: float = 0.1,
+    model: str = "gru",
+    n_trials: int = 20,
+    n_true: int | None = None,
+    planted_noise: str = "ar1",
+    groups: Any = None,
+    controls: Any = None,
+    series: Any = None,
+    n_runs: int = 1,
+    combine: str = "inclusion",
+    seed: int | None = 0,
+    **options: Any,
+) -> Calibration:
+    """Plant known signals on X, run ``select_features`` with these settings, and score it.
+
+    Each trial plants ``n_true`` features (by default a third of them, at most 15) by
+    ``simulate.plant``: linearly for the linear model, and with ``planted_noise`` as its noise.
+    Other arguments are those of ``select_features``.
+    """
+    check_count("n_trials", n_trials, minimum=2)
+    seed, inputs = resolve_seed(seed), as_inputs(X, None, feature_names, groups, series)
+    design = inputs.design(controls)
+    members = design.members()
+    count = max(1, min(15, len(members) // 3)) if n_true is None else check_count("n_true", n_true)
+    if count > len(members):
+        raise ValueError(f"n_true is {count}, but only {len(members)} features are tested.")
+    windows = design.standardised()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MirrorWarning)
+        placeholder = replace(inputs, y=np.arange(len(design), dtype=float))
+        run = make_runner(placeholder, fdr, model, controls, n_runs, combine, options)
+        proportions, powers = [], []
+        for trial in track(range(n_trials), "Trials"):
+            trial_seed = derived_seed(seed, "trial", trial)
+            _, y, planted = plant(
+                windows,
+                n_true=count,
+                response="linear" if model == "linear" else "nonlinear",
+                noise=planted_noise,
+                candidates=[columns[trial % len(columns)] for columns in members.values()],
+                seed=trial_seed,
+            )
+            if options.get("task") == "classification":
+                y = y > np.median(y)
+            truth = np.isin(np.arange(len(design.feature_names)), design.feature_of[planted])
+            mask = run(trial_seed, y).mask
+            proportions.append(false_discovery_proportion(mask, truth))
+            powers.append(power(mask, truth))
+    return Calibration(fdr, count, tuple(proportions), tuple(powers))
+
+
+def _standard_error(values: Sequence[float]) -> float:
+    return float(np.std(values, ddof=1) / np.sqrt(len(values)))

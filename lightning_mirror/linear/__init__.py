@@ -1,0 +1,1 @@
+"""The linear Group Gaussian Mirror. Needs numpy, scipy and scikit-learn, and never torch."""

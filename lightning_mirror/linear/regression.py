@@ -1,0 +1,88 @@
+"""Least squares on grouped columns, from one Cholesky factorisation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
+
+CHUNK_VALUES = 2**23
+# A column with less than this share of its variance left, given the others, adds nothing.
+COLLINEAR = 1e-10
+
+
+class CollinearError(Exception):
+    """``redundant`` columns are combinations of others; ``involved`` holds both kinds."""
+
+    def __init__(self, redundant: np.ndarray, involved: np.ndarray) -> None:
+        super().__init__("The columns are collinear.")
+        self.redundant, self.involved = redundant, involved
+
+
+class Regression:
+    """y on all columns. X'X = L L', and the rest follows from L^-1."""
+
+    def __init__(self, X: np.ndarray, y: np.ndarray) -> None:
+        self.X = X = np.asfortranarray(X)
+        # Only scipy's BLAS is used for large products: numpy's has a thread pool of its own,
+        # and the two slow each other down.
+        gram = blas.dsyrk(1.0, X, trans=True, lower=True)
+        factor, failed = lapack.dpotrf(gram, lower=True, clean=True)
+        if failed or (np.diag(factor) ** 2 < COLLINEAR * np.diag(gram)).any():
+            raise _collinearity(gram)
+        self.root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        self.norms = np.diag(gram).copy()
+        self.coefficients = self.solve(y[:, None])[:, 0]
+        # One step of refinement wins back the accuracy that forming X'X gives up.
+        self.coefficients += self.solve(y[:, None] - self.predict(self.coefficients[:, None]))[:, 0]
+        self.residuals = y - self.predict(self.coefficients[:, None])[:, 0]
+        self.degrees_of_freedom = X.shape[0] - X.shape[1]
+
+    def solve(self, targets: np.ndarray) -> np.ndarray:
+        """The coefficients of each column of (rows, k)."""
+        moments = blas.dgemm(1.0, self.X, targets, trans_a=True)
+        half = blas.dtrmm(1.0, self.root, moments, lower=True)
+        return np.asarray(blas.dtrmm(1.0, self.root, half, lower=True, trans_a=True))
+
+    def predict(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.asarray(blas.dgemm(1.0, self.X, coefficients))
+
+    def residualise(self, targets: np.ndarray) -> np.ndarray:
+        return np.asarray(targets - self.predict(self.solve(targets)))
+
+    def inverse_block(self, block: slice) -> np.ndarray:
+        """B_j, a diagonal block of (X'X)^-1."""
+        columns = self.root[block.start :, block]
+        return np.asarray(np.einsum("ia,ib->ab", columns, columns))
+
+    def influences(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Some rows at a time: their numbers, (X'X)^-1 X' as (columns, rows), their leverage."""
+        size = max(1, CHUNK_VALUES // self.X.shape[1])
+        for start in range(0, len(self.X), size):
+            rows = slice(start, start + size)
+            half = blas.dtrmm(1.0, self.root, self.X[rows], side=1, lower=True, trans_a=True)
+            leverage = np.einsum("ij,ij->i", half, half)
+            whole = blas.dtrmm(1.0, self.root, half, side=1, lower=True, overwrite_b=True)
+            yield rows, whole.T, leverage
+
+
+def _collinearity(gram: np.ndarray) -> CollinearError:
+    """Find the exact relations by a pivoted Cholesky factorisation."""
+    norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    unit = gram / np.outer(norms, norms)
+    for tolerance in 10.0 ** np.arange(1, 10) * COLLINEAR:
+        factor, pivots, rank, _ = lapack.dpstrf(unit, tol=tolerance, lower=True)
+        if rank < len(gram):
+            break
+    kept, redundant = pivots[:rank] - 1, pivots[rank:] - 1
+    lower = factor[:rank, :rank]
+    weights = linalg.solve_triangular(lower, factor[rank:, :rank].T, lower=True, trans="T")
+    return CollinearError(redundant, np.append(redundant, kept[(np.abs(weights) > 1e-4).any(1)]))
+
+
+def symmetric_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    floor = max(values[-1] * 1e-14, 1e-200)
+    return np.asarray((vectors * np.maximum(values, floor) ** exponent) @ vectors.T)

@@ -1,0 +1,134 @@
+"""Mirror statistics and F tests for every group, from one regression."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..selection.statistic import signed_sum
+from .regression import Regression, symmetric_power
+
+MAX_LEVERAGE = 0.999
+
+
+def mirror_coefficients(
+    regression: Regression, block: slice, noise_products: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Algorithm 1's two coefficient vectors, (b_j +- d_j) / 2, with no refit.
+
+    d_j = B_j^(1/2) Z~_j' r, where ``noise_products`` is Z~_j' r.
+    """
+    shift = symmetric_power(regression.inverse_block(block), 0.5) @ noise_products
+    coefficients = regression.coefficients[block]
+    return (coefficients + shift) / 2, (coefficients - shift) / 2
+
+
+def drawn_noise_products(regression: Regression, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Z~_j' r without Z~_j: |r| times ``size`` coordinates of a uniform unit vector."""
+    normals = rng.standard_normal(size)
+    rest = 2 * rng.standard_gamma(max(regression.degrees_of_freedom - size, 0) / 2)
+    return np.asarray(
+        np.linalg.norm(regression.residuals) * normals / np.sqrt(normals @ normals + rest)
+    )
+
+
+def paper_statistics(
+    regression: Regression,
+    blocks: Sequence[slice],
+    bases: Sequence[np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """M_j of Algorithm 1. ``bases`` turn a block's coefficients into those of its columns."""
+    statistics = []
+    for block, basis in zip(blocks, bases, strict=True):
+        products = drawn_noise_products(regression, basis.shape[1], rng)
+        plus, minus = mirror_coefficients(regression, block, products)
+        statistics.append(signed_sum(basis @ plus, basis @ minus))
+    return np.array(statistics)
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """Each block's coefficient covariance, its degrees of freedom, and every row's leverage."""
+
+    covariances: list[np.ndarray]
+    degrees_of_freedom: np.ndarray
+    leverage: np.ndarray
+
+
+def sandwich(regression: Regression, blocks: Sequence[slice], correction: float) -> Sandwich:
+    """V_j = A_j diag(r^2 / (1 - h)^correction) A_j', where A = (X'X)^-1 X'.
+
+    A ``correction`` of 1 is HC2. Above that, it is rescaled so that rows of average leverage
+    still count as in HC2: with many columns plain HC3 would inflate every variance.
+
+    The degrees of freedom are Satterthwaite's. They are few where a few rows decide a group.
+    """
+    n_rows, n_columns = regression.X.shape
+    covariances = [np.zeros((block.stop - block.start,) * 2) for block in blocks]
+    sums, squares, leverage = np.zeros(len(blocks)), np.zeros(len(blocks)), np.zeros(n_rows)
+    units = [symmetric_power(regression.inverse_block(block), -0.5) for block in blocks]
+    for rows, influence, leverage[rows] in regression.influences():
+        room = 1 - np.minimum(leverage[rows], MAX_LEVERAGE)
+        inflation = room**-correction * (1 - n_columns / n_rows) ** (correction - 1)
+        variances = regression.residuals[rows] ** 2 * inflation
+        for number, block in enumerate(blocks):
+            part = influence[block]
+            covariances[number] += np.einsum("ai,bi->ab", part * variances, part)
+            white = np.einsum("ab,bi->ai", units[number], part)
+            weights = np.einsum("ai,ai->i", white, white)
+            sums[number] += weights.sum()
+            squares[number] += (weights**2).sum()
+    sizes = np.array([len(covariance) for covariance in covariances])
+    freedom = np.minimum(
+        sums * (sizes + 1) / np.maximum(squares + sums / n_rows, 1e-300),
+        regression.degrees_of_freedom,
+    )
+    return Sandwich(covariances, freedom, leverage)
+
+
+def wild_statistics(
+    regression: Regression, blocks: Sequence[slice], robust: Sandwich, rng: np.random.Generator
+) -> np.ndarray:
+    """M_j of the studentised wild mirror.
+
+    Its d_j = A_j (r xi / sqrt(1 - h)), for normal xi, is exactly N(0, V_j). Studentised by V_j
+    it would be standard normal, while b_j so studentised has the heavier tails of a t. So d_j is
+    drawn from that t, and null statistics stay symmetric where V_j rests on a few rows.
+    """
+    statistics = []
+    for block, covariance, freedom in zip(
+        blocks, robust.covariances, robust.degrees_of_freedom, strict=True
+    ):
+        real = symmetric_power(covariance, -0.5) @ regression.coefficients[block]
+        left = max(freedom - len(real) + 1, 1.0)
+        decoy = rng.standard_normal(len(real)) * np.sqrt(freedom / rng.chisquare(left))
+        statistics.append(signed_sum((real + decoy) / 2, (real - decoy) / 2))
+    return np.array(statistics)
+
+
+def f_tests(
+    regression: Regression, blocks: Sequence[slice], robust: Sandwich | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """F = b_j' V_j^-1 b_j / m_j and its p-value: the partial F test, or its robust Wald form.
+
+    The robust form is referred to Hotelling's distribution, as V_j is itself noisy.
+    """
+    sizes = np.array([block.stop - block.start for block in blocks])
+    if robust is None:
+        variance = regression.residuals @ regression.residuals / regression.degrees_of_freedom
+        covariances = [variance * regression.inverse_block(block) for block in blocks]
+        freedom, shrink = np.full(len(blocks), float(regression.degrees_of_freedom)), np.ones(1)
+    else:
+        covariances = robust.covariances
+        freedom = np.maximum(robust.degrees_of_freedom - sizes + 1, 1.0)
+        shrink = np.minimum(freedom / robust.degrees_of_freedom, 1.0)
+    walds = [
+        np.sum((symmetric_power(covariance, -0.5) @ regression.coefficients[block]) ** 2)
+        for block, covariance in zip(blocks, covariances, strict=True)
+    ]
+    statistics = np.array(walds) / sizes
+    return statistics, special.fdtrc(sizes, freedom, statistics * shrink)

@@ -1,0 +1,87 @@
+"""Label-free tests of whether decoys can be told from real features."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..selection.diagnostics import Diagnostics
+from ..tables.design import Design
+
+LINK_LIMIT = 0.1
+MEMORY_LIMIT = 0.15
+TOO_CLOSE = 0.99
+N_NEIGHBOURS = 3
+MIN_INDEPENDENT_ROWS = 30
+REMEDY = (
+    'The FDR may be above the level. Use mirror="matched", difference series that drift, group '
+    'near-duplicates with groups="auto", and measure the FDR on these inputs with check_fdr.'
+)
+
+
+def check_decoys(design: Design, real: Tensor, decoy: Tensor) -> Diagnostics:
+    """``real`` and ``decoy`` are (rows, columns): the newest step of the design's rows.
+
+    Exchanging a feature and its decoy negates V = X - N and leaves U = X + N alone. For valid
+    decoys, V is therefore unrelated to other features and to U at other times. The two gaps
+    measure those relations where they would bias the selection most.
+    """
+    members = design.members()
+    tested = np.concatenate(list(members.values()))
+    spread = real.abs().mean(dim=0).clamp(min=1e-12)
+    # Squashed, as a model would see them, so that a few extreme rows do not decide.
+    real, decoy = (torch.tanh(values / (2 * spread)) for values in (real, decoy))
+    total, difference = _unit((real + decoy)[:, tested]), _unit((real - decoy)[:, tested])
+    noise_level = 3 / math.sqrt(len(real) * len(tested))
+
+    feature_of = torch.as_tensor(design.feature_of)
+    link_gap = _link_gap(total, difference, _unit(real), feature_of[tested, None] != feature_of)
+    memory_gap = (_lagged(total, difference, design) + _lagged(difference, total, design)) / 2
+    likeness = (_unit(real) * _unit(decoy)).sum(dim=0)
+    too_close = [j for j, columns in members.items() if likeness[columns].min() > TOO_CLOSE]
+    result = Diagnostics(
+        link_gap=link_gap,
+        memory_gap=float(memory_gap.mean()),
+        too_close=tuple(design.feature_names[j] for j in too_close),
+    )
+    if link_gap > LINK_LIMIT + noise_level:
+        result = result.with_warning(
+            "Decoys can be told from real features: they are less tied to the other features. "
+            + REMEDY
+        )
+    elif memory_gap.mean() > MEMORY_LIMIT + noise_level:
+        result = result.with_warning(
+            f"Decoys can be told from real features: they have less memory. {REMEDY}"
+        )
+    memory = _lagged(_unit(real[:, tested]), _unit(real[:, tested]), design).median()
+    if memory > 0.9 and len(design) * (1 - memory) / (1 + memory) < MIN_INDEPENDENT_ROWS:
+        result = result.with_warning(
+            "Most features drift like random walks, so the rows hold few independent "
+            "observations and unrelated series can look related. Difference the series "
+            "(difference=True, --difference)."
+        )
+    return result
+
+
+def _unit(values: Tensor) -> Tensor:
+    centred = values - values.mean(dim=0)
+    return centred / centred.norm(dim=0).clamp(min=1e-12)  # type: ignore[no-any-return]
+
+
+def _link_gap(total: Tensor, difference: Tensor, real: Tensor, is_other: Tensor) -> float:
+    """The mean partial correlation of V with the columns closest to U, given U."""
+    links = (total.T @ real) * is_other
+    neighbours = links.abs().topk(min(N_NEIGHBOURS, real.shape[1]), dim=1).indices
+    link, cross = links.gather(1, neighbours), (difference.T @ real).gather(1, neighbours)
+    overlap = (total * difference).sum(dim=0)[:, None]
+    room = ((1 - overlap**2) * (1 - link**2)).clamp(min=1e-6).sqrt()
+    return float((link.sign() * (cross - overlap * link) / room).mean())
+
+
+def _lagged(first: Tensor, second: Tensor, design: Design) -> Tensor:
+    """Each column's correlation from one row to the next, within a series."""
+    same = torch.as_tensor(design.series[1:] == design.series[:-1])
+    return (first[1:][same] * second[:-1][same]).sum(dim=0) / same.float().mean().clamp(min=0.5)

@@ -1,0 +1,112 @@
+"""The covariance of the scores, shrunk as little as the number of rows allows."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from .layout import Layout
+
+WEIGHTS = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 1.0)
+# With this many rows a value, the sample covariance is used almost as it is.
+AMPLE_ROWS = 4
+MAX_FACTORS = 64
+MIN_LINK = 0.2
+HELD_OUT_ROWS = 600
+
+
+def shrunk_covariance(scores: Tensor, layout: Layout, rng: np.random.Generator) -> Tensor:
+    """Sigma = common + own + (1 - a) linked + (1 - b) unlinked, with a <= b.
+
+    The sample covariance is split into common factors, each feature's own block, entries
+    between features that are linked by a chain of clear correlations, and the rest.
+
+    Too little shrinkage makes decoys resemble their features, which costs power. Too much lets
+    a null feature stand in for a true one better than its decoy can, which costs FDR. So a is
+    no more than a stable inverse needs, and b, which is for entries that are mostly noise,
+    maximises the pseudo-likelihood of the last rows when they are held out.
+
+    ``scores`` is (values, rows), whitened within each feature.
+    """
+    n_values, n_rows = scores.shape
+    products = scores @ scores.T
+    whole = _Parts(products, n_rows, layout, rng)
+    if AMPLE_ROWS * n_values <= n_rows or whole.largest_cluster == n_values:
+        weight = _least_weight(n_values, n_rows)
+        return whole.shrunk(weight, weight)
+    linked = _least_weight(whole.largest_cluster, n_rows)
+    held = scores[:, -min(n_rows // 4, HELD_OUT_ROWS) :]
+    fold = _Parts(products.addmm_(held, held.T, alpha=-1), n_rows - held.shape[1], layout, rng)
+    best, lowest = 1.0, math.inf
+    for weight in (weight for weight in reversed(WEIGHTS) if weight >= linked):
+        loss = _pseudo_likelihood_loss(fold.shrunk(linked, weight), held)
+        if loss > lowest:
+            break
+        best, lowest = weight, loss
+    return whole.shrunk(linked, best)
+
+
+def _least_weight(n_values: int, n_rows: int) -> float:
+    return min(0.2 * (n_values / n_rows) ** 3, 0.1)
+
+
+class _Parts:
+    """One sample covariance, split as ``shrunk_covariance`` describes."""
+
+    def __init__(
+        self, products: Tensor, n_rows: int, layout: Layout, rng: np.random.Generator
+    ) -> None:
+        self.sample = products / n_rows
+        loadings = common_loadings(self.sample, n_rows, rng)
+        self.rest = torch.addmm(self.sample, loadings, loadings.T, alpha=-1)
+        cluster = _clusters(self.rest, n_rows, layout)[layout.owner]
+        self.largest_cluster = int(cluster.bincount().max())
+        for own in layout.diagonal(self.rest):
+            own.zero_()
+        self.linked = self.rest * (cluster[:, None] == cluster)
+
+    def shrunk(self, linked: float, unlinked: float) -> Tensor:
+        matrix = torch.add(self.sample, self.rest, alpha=-unlinked)
+        matrix.add_(self.linked, alpha=unlinked - linked).diagonal().add_(1e-4)
+        return matrix
+
+
+def _pseudo_likelihood_loss(covariance: Tensor, held_out: Tensor) -> float:
+    """The mean log squared error of predicting each value from all the others.
+
+    That is the pseudo-likelihood with each variance refitted, so a calm or stormy stretch does
+    not pass for a poor estimate of the correlations.
+    """
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if failed:
+        return math.inf
+    precision = torch.cholesky_inverse(factor)
+    errors = precision @ held_out / precision.diagonal()[:, None]
+    return float(errors.square().mean(dim=1).clamp(min=1e-6).log().mean())
+
+
+def common_loadings(sample: Tensor, n_rows: int, rng: np.random.Generator) -> Tensor:
+    """Loadings of the factors that stand clear of the Marchenko-Pastur edge."""
+    n_values = len(sample)
+    width = min(MAX_FACTORS, n_values // 10)
+    basis = torch.as_tensor(rng.standard_normal((n_values, width)), dtype=sample.dtype)
+    for _ in range(4):
+        basis = torch.linalg.qr(sample @ basis).Q
+    image = sample @ basis
+    values, rotation = torch.linalg.eigh(basis.T @ image)
+    clear = values > 1.1 * (1 + math.sqrt(n_values / n_rows)) ** 2
+    # This is the Nystrom form, so what it leaves of the sample is positive semi-definite.
+    return image @ rotation[:, clear] * ((values[clear] - 1).sqrt() / values[clear])
+
+
+def _clusters(rest: Tensor, n_rows: int, layout: Layout) -> Tensor:
+    spread = rest.diagonal().clamp(min=1e-6).sqrt()
+    bar = max(MIN_LINK, 6.5 / math.sqrt(n_rows))
+    first, second = torch.nonzero((rest / spread).abs_() > bar * spread[:, None], as_tuple=True)
+    links = np.zeros((len(layout.features),) * 2, dtype=bool)
+    links[layout.owner[first].numpy(), layout.owner[second].numpy()] = True
+    return torch.as_tensor(connected_components(links, directed=False)[1])

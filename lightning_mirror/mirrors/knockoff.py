@@ -1,0 +1,91 @@
+"""Gaussian group knockoffs of maximum entropy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .layout import Blocks, Layout, block_power, matrix_power
+
+N_STEPS = 8
+DAMPING = 0.5
+TOLERANCE = 0.02
+# Single precision halves the time, and is enough up to this variance inflation.
+SINGLE_PRECISION_LIMIT = 50.0
+
+
+@dataclass(frozen=True)
+class Knockoff:
+    """Decoy k of z is z - S Sigma^-1 z + shared_root e + own_root (e_k - mean of the e_k)."""
+
+    precision: Tensor
+    separation: Blocks
+    shared_root: Tensor
+    own_root: Blocks
+
+
+def make_knockoff(covariance: Tensor, layout: Layout, n_decoys: int) -> Knockoff:
+    """The shared noise has covariance (K + 1) / K S - S Sigma^-1 S."""
+    precision = _inverse(covariance)
+    if precision is None or precision.diagonal().max() > SINGLE_PRECISION_LIMIT:
+        covariance, precision = _invert_in_double(covariance)
+    share = (n_decoys + 1) / (2 * n_decoys)
+    separation = [share * block for block in max_entropy_separation(covariance, precision, layout)]
+    shared = -layout.multiply(separation, layout.multiply(separation, precision).T.contiguous())
+    layout.add_(shared, separation, 2 * share)
+    return Knockoff(precision, separation, matrix_power(shared, 0.5), block_power(separation, 0.5))
+
+
+def max_entropy_separation(covariance: Tensor, precision: Tensor, layout: Layout) -> Blocks:
+    """The block-diagonal S that maximises log det S + log det (2 Sigma - S).
+
+    Damped steps of S_j <- ([(2 Sigma - S)^-1]_jj)^-1, each shortened until 2 Sigma - S is
+    positive definite. The first step starts from S = 0.
+    """
+    current = [0 * block for block in layout.identity()]
+    inverse: Tensor | None = precision / 2
+    for step in range(N_STEPS + 1):
+        assert inverse is not None
+        goal = [torch.linalg.inv(block.double()) for block in layout.diagonal(inverse)]
+        moves = [
+            (new - old).norm(dim=(1, 2)) / new.norm(dim=(1, 2))
+            for new, old in zip(goal, current, strict=True)
+        ]
+        if torch.cat(moves).max() < TOLERANCE:
+            break
+        length, inverse = DAMPING if step else _first_length(goal, precision, layout), None
+        while inverse is None:
+            trial = [old.lerp(new, length) for new, old in zip(goal, current, strict=True)]
+            inverse = _inverse(layout.add_(2 * covariance, trial, -1))
+            length /= 2
+            if length < 1e-9:
+                return current
+        current = trial
+    return current
+
+
+def _first_length(goal: Blocks, precision: Tensor, layout: Layout) -> float:
+    """Half way, or less where a few power iterations show that half way is near the edge."""
+    roots = block_power(goal, 0.5)
+    vector = torch.cos(torch.arange(layout.size, dtype=precision.dtype) ** 2)[:, None]
+    for _ in range(12):
+        vector = layout.multiply(roots, precision @ layout.multiply(roots, vector / vector.norm()))
+    return min(DAMPING, 1.5 / float(vector.norm()))
+
+
+def _inverse(matrix: Tensor) -> Tensor | None:
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    return None if failed else torch.cholesky_inverse(factor)
+
+
+def _invert_in_double(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Adds to the diagonal where rounding has left a singular estimate slightly indefinite."""
+    covariance = covariance.double()
+    for ridge in (0, 1e-4, 1e-3, 1e-2, 1e-1):
+        covariance.diagonal().add_(ridge)
+        precision = _inverse(covariance)
+        if precision is not None:
+            return covariance, precision
+    raise ValueError("The covariance of the features could not be estimated from these rows.")

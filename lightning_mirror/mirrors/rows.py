@@ -1,0 +1,44 @@
+"""Rows of windows beside their decoys: held in memory, or made as they are asked for."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..tables.design import Design
+from .base import Draw, by_column
+
+CACHE_VALUES = 2**28
+CHUNK_VALUES = 2**21
+
+
+class MirroredRows:
+    """``copies(rows)`` is (rows, 1 + decoys, time, columns), standardised, the real copy first.
+
+    A row has the same decoys every time.
+    """
+
+    def __init__(self, design: Design, draw: Draw, purpose: str, is_sample: bool = False) -> None:
+        self.design, self._draw = design, draw
+        self._cache: Tensor | None = None
+        if is_sample:
+            self._cache = _stacked(by_column(design), draw.sample_decoys)
+            return
+        self._shifts = draw.shifts(design, purpose)
+        shape = (len(design), 1 + len(draw.sample_decoys), design.n_steps, len(design.columns))
+        width = shape[1] * shape[2] * shape[3]
+        if len(design) * width <= CACHE_VALUES:
+            cache = torch.empty(shape)
+            for rows in torch.arange(len(design)).split(max(256, CHUNK_VALUES // width)):
+                cache[rows] = self.copies(rows)
+            self._cache = cache
+
+    def copies(self, rows: Tensor) -> Tensor:
+        if self._cache is not None:
+            return self._cache.index_select(0, rows)
+        windows = by_column(self.design, rows.numpy())
+        return _stacked(windows, self._draw.decoys(windows, rows, self._shifts))
+
+
+def _stacked(windows: Tensor, decoys: Tensor) -> Tensor:
+    return torch.cat([windows[None], decoys]).permute(3, 0, 2, 1).contiguous()

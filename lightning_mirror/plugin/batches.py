@@ -1,0 +1,141 @@
+"""Finding and replacing the model's input in a user's batch."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..selection.arguments import quoted
+from ..tables.design import Design
+
+INPUT_NAMES = ("x", "X", "input", "inputs", "features")
+TARGET_NAMES = ("y", "Y", "target", "targets", "label", "labels")
+
+Path = tuple[Any, ...]
+
+
+class RowBatch(NamedTuple):
+    """A batch with the numbers of its rows. It is unwrapped before any user code sees it."""
+
+    batch: Any
+    rows: Tensor
+    split: str
+
+
+@dataclass(frozen=True)
+class InputForm:
+    """Where the input sits in a batch, and the shape and scale in which the model expects it."""
+
+    path: Path
+    is_flat: bool
+    channels_first: bool = False
+    is_standardised: bool = False
+
+    def to_windows(self, inputs: Tensor) -> Tensor:
+        if self.is_flat:
+            return inputs[:, None]
+        return inputs.mT if self.channels_first else inputs
+
+    def insert(self, batch: Any, windows: Tensor, design: Design) -> Any:
+        """A copy of the batch with standardised ``windows`` in place of its input."""
+        old = pick(batch, self.path)
+        if not self.is_standardised:
+            wide = torch.promote_types(old.dtype, torch.float32)
+            mean, scale = (
+                torch.as_tensor(values, dtype=wide, device=windows.device)
+                for values in (design.mean, design.scale)
+            )
+            windows = torch.addcmul(mean, windows.to(wide), scale)
+        inputs = windows[:, 0] if self.is_flat else windows.mT if self.channels_first else windows
+        dtype = old.dtype if old.is_floating_point() else torch.float32
+        return put(batch, self.path, inputs.to(old.device, dtype).contiguous())
+
+
+def fields(batch: Any) -> dict[Any, Any]:
+    """The parts of a batch, by key, field name or position."""
+    if isinstance(batch, Mapping):
+        return dict(batch)
+    if hasattr(batch, "_asdict"):
+        return dict(batch._asdict())
+    if dataclasses.is_dataclass(batch):
+        return {field.name: getattr(batch, field.name) for field in dataclasses.fields(batch)}
+    return dict(enumerate(batch)) if isinstance(batch, (tuple, list)) else {}
+
+
+def pick(batch: Any, path: Path) -> Any:
+    for key in path:
+        batch = fields(batch)[key]
+    return batch
+
+
+def put(batch: Any, path: Path, value: Any) -> Any:
+    if not path:
+        return value
+    key, part = path[0], put(pick(batch, path[:1]), path[1:], value)
+    if hasattr(batch, "_replace"):
+        return batch._replace(**{key: part})
+    if isinstance(batch, tuple):
+        return (*batch[:key], part, *batch[key + 1 :])
+    changed = copy.copy(batch)
+    if isinstance(batch, (Mapping, list)):
+        changed[key] = part
+    else:
+        object.__setattr__(changed, key, part)
+    return changed
+
+
+def input_path(batch: Any, name: str | int | Sequence[str | int] | None) -> Path:
+    """The path to the input: the one named, or else the obvious one."""
+    keys = [] if name is None else [name] if isinstance(name, (str, int)) else list(name)
+    path: list[Any] = []
+    while keys or not isinstance(batch, Tensor):
+        parts = fields(batch)
+        if not parts:
+            raise ValueError(
+                f"The input in the batch is a {type(batch).__name__}, not a dense tensor. Pad or "
+                "cut ragged sequences to one length, and do any packing inside the model."
+            )
+        key = keys.pop(0) if keys else _obvious_input(parts)
+        if key not in parts and isinstance(key, int) and -len(parts) <= key < len(parts):
+            key = list(parts)[key]
+        if key not in parts:
+            raise ValueError(f"The batch has no input {key!r}. It holds {quoted(parts)}.")
+        path.append(key)
+        batch = parts[key]
+    return tuple(path)
+
+
+def _obvious_input(parts: dict[Any, Any]) -> Any:
+    if "batch_sizes" in parts:
+        raise ValueError(
+            "The input is a PackedSequence. Pad or cut ragged sequences to one length, and pack "
+            "them inside the model."
+        )
+    if 0 in parts:
+        return 0
+    named = [name for name in INPUT_NAMES if name in parts]
+    depths = {
+        key: part.ndim
+        for key, part in parts.items()
+        if isinstance(part, Tensor) and part.is_floating_point() and key not in TARGET_NAMES
+    }
+    deepest = [key for key, depth in depths.items() if depth == max(depths.values())]
+    if len(named or deepest) != 1:
+        raise ValueError(
+            f"Cannot tell which of {quoted(parts)} is the model's input. Name it: "
+            "MirrorDataModule.wrap(..., input=NAME)."
+        )
+    return (named or deepest)[0]
+
+
+def find_target(batch: Any, path: Path) -> Tensor | None:
+    """The target, if it has a usual name or is the only other part of the batch."""
+    others = {key: part for key, part in fields(batch).items() if (key,) != path[:1]}
+    found = [others[name] for name in TARGET_NAMES if name in others] or list(others.values())
+    return found[0] if len(found) == 1 and isinstance(found[0], Tensor) else None

@@ -1,0 +1,92 @@
+"""Training SequenceModel on a datamodule, quietly, for the one-call front."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from ..attribution.task import private_randomness
+from ..selection.arguments import MirrorWarning
+from ..selection.progress import progress_bar
+from ..selection.result import Selection
+from .classes import MirrorDataModule, MirrorSelector, SequenceModel
+
+EPOCHS = 20
+MAX_STEPS = 3000
+
+
+def fit_and_select(
+    data: MirrorDataModule,
+    backbone: str,
+    *,
+    max_epochs: int | None = None,
+    accelerator: str = "auto",
+    model_options: dict[str, Any] | None = None,
+    **selector_options: Any,
+) -> Selection:
+    """One run. It writes no files, and the diagnostics' warnings are left to the caller."""
+    selector = MirrorSelector(filename=None, verbose=False, **selector_options)
+    options = {"task": data.task, "n_outputs": data.n_outputs, "seed": data.seed}
+    model = SequenceModel(data.n_inputs, backbone, **options | (model_options or {}))
+    with quiet_lightning(), private_randomness(data.seed):
+        trainer = quiet_trainer(
+            callbacks=[selector, _TrainingProgress()],
+            accelerator=accelerator,
+            max_epochs=max_epochs or EPOCHS,
+            max_steps=-1 if max_epochs else MAX_STEPS,
+        )
+        trainer.fit(model, datamodule=data)
+    assert selector.selection is not None
+    return selector.selection
+
+
+def quiet_trainer(**options: Any) -> Trainer:
+    defaults: dict[str, Any] = {
+        "devices": 1,
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+        "enable_progress_bar": False,
+        "limit_val_batches": 0,
+        # One process, even inside a cluster job, whose variables Lightning would otherwise obey.
+        "plugins": [LightningEnvironment()],
+    }
+    return Trainer(**defaults | options)
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    loggers += [logging.getLogger("lightning.pytorch.utilities.rank_zero")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        warnings.filterwarnings("ignore", category=MirrorWarning)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+class _TrainingProgress(Callback):
+    """One bar for all of training. While it is there, the other stages show theirs too."""
+
+    shows_stages = True
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.bar = progress_bar("Training", int(trainer.estimated_stepping_batches))
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.bar.close()

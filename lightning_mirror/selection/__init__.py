@@ -1,0 +1,1 @@
+"""From mirror statistics to a Selection. Needs numpy alone."""

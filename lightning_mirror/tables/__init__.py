@@ -1,0 +1,1 @@
+"""From files, frames and arrays to checked windows. Needs numpy and pandas."""

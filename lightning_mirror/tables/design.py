@@ -1,0 +1,219 @@
+"""The checked inputs of one problem: windows, their scale, and the role of each column."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..selection.arguments import quoted, random_stream, warn
+from .arrays import as_windows, column_positions, to_numpy
+from .groups import group_labels
+from .limits import check_size, mirror_bytes
+
+MIN_ROWS = 50
+CHUNK_VALUES = 2**22
+CONTROL = -1
+
+
+@dataclass(frozen=True)
+class Design:
+    """Rows of windows, read a few at a time so that a long series is never unfolded whole.
+
+    ``rows`` picks this design's rows out of ``windows``, which may be a strided view.
+    ``feature_of`` maps a column to its feature, or to CONTROL. A ``hidden`` column is constant
+    or repeats another, and reads as zero. ``series`` numbers the runs of rows of a panel.
+    """
+
+    windows: np.ndarray
+    rows: np.ndarray
+    series: np.ndarray
+    columns: tuple[str, ...]
+    feature_names: tuple[str, ...]
+    feature_of: np.ndarray
+    hidden: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.windows.shape[1])
+
+    @property
+    def controls(self) -> np.ndarray:
+        return np.flatnonzero((self.feature_of == CONTROL) & ~self.hidden)
+
+    def members(self) -> dict[int, np.ndarray]:
+        """The visible columns of each feature that has any."""
+        visible = np.where(self.hidden, CONTROL, self.feature_of)
+        features = np.unique(visible[visible != CONTROL])
+        return {int(feature): np.flatnonzero(visible == feature) for feature in features}
+
+    def standardised(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        values = np.asarray(self.windows[self.rows[rows]], dtype=np.float64)
+        values -= self.mean
+        values *= ~self.hidden / self.scale
+        return values
+
+    def newest_step(self) -> np.ndarray:
+        return np.asarray((self.windows[self.rows, -1] - self.mean) * (~self.hidden / self.scale))
+
+    def subset(self, rows: np.ndarray | slice) -> Design:
+        return replace(self, rows=self.rows[rows], series=self.series[rows])
+
+    def with_series(self, series: np.ndarray) -> Design:
+        return replace(self, series=series)
+
+    def with_windows(self, windows: np.ndarray) -> Design:
+        """Other rows of the same columns, on this design's scale."""
+        rows = np.arange(len(windows))
+        check_finite(windows, rows, self.columns)
+        return replace(self, windows=windows, rows=rows, series=np.zeros_like(rows))
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr((len(self), self.windows.shape[1:])).encode())
+        for chunk in _chunks(self.windows, self.rows):
+            digest.update(np.ascontiguousarray(chunk, dtype=np.float32))
+        digest.update(self.series.astype(np.int64).tobytes())
+        return digest.hexdigest()
+
+
+def make_design(
+    X: Any,
+    *,
+    feature_names: Sequence[Any] | None = None,
+    groups: Any = None,
+    controls: Any = None,
+    series: Any = None,
+    rows: np.ndarray | None = None,
+    min_rows: int = MIN_ROWS,
+    memory: Callable[[int, int], float] = mirror_bytes,
+) -> Design:
+    """Check X and describe it. Warns, by name, of constant and duplicated columns.
+
+    ``memory(rows, values a window)`` is what the work on it will need, in bytes.
+    """
+    windows, columns = as_windows(X, feature_names)
+    rows = np.arange(len(windows)) if rows is None else rows
+    if len(rows) < min_rows:
+        raise ValueError(f"Too few rows: X has {len(rows)}, and at least {min_rows} are needed.")
+    _, n_steps, n_columns = windows.shape
+    check_size(len(rows), n_steps, n_columns, memory(len(rows), n_steps * n_columns))
+    control_columns = column_positions("control", controls, columns)
+    is_tested = ~np.isin(np.arange(len(columns)), control_columns)
+    if not is_tested.any():
+        raise ValueError("Every column is a control, so there is nothing to test.")
+    check_finite(windows, rows, columns)
+
+    labels = np.array(group_labels(groups, windows, columns, control_columns), dtype=object)
+    feature_of = np.full(len(columns), CONTROL)
+    feature_of[is_tested], names = pd.factorize(labels[is_tested])
+
+    mean, scale, is_constant, sketch = _summarise(windows, rows)
+    copies = _duplicates(sketch, feature_of, is_constant) if len(rows) >= MIN_ROWS else {}
+    hidden = is_constant | np.isin(np.arange(len(columns)), list(copies))
+    if not (is_tested & ~hidden).any():
+        raise ValueError(
+            f"Nothing to test: {quoted(np.array(columns)[is_tested])} are constant or repeat a "
+            "control."
+        )
+    notes = []
+    if is_constant.any():
+        notes.append(f"Constant, so not tested: {quoted(np.array(columns)[is_constant], 30)}.")
+    notes += [
+        f"{columns[copy]!r} duplicates {columns[first]!r} and is left out: "
+        f"the result for {columns[first]!r} stands for both."
+        for copy, first in copies.items()
+    ]
+    for note in notes:
+        warn(note)
+    codes = _series_codes(series, len(rows))
+    return Design(
+        windows, rows, codes, columns, tuple(names), feature_of, hidden, mean, scale, tuple(notes)
+    )
+
+
+def _chunks(windows: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+    size = max(1, CHUNK_VALUES // (windows.shape[1] * windows.shape[2]))
+    for start in range(0, len(rows), size):
+        yield windows[rows[start : start + size]]
+
+
+def check_finite(windows: np.ndarray, rows: np.ndarray, columns: Sequence[str]) -> None:
+    if windows.dtype.kind != "f":
+        return
+    start = 0
+    for chunk in _chunks(windows, rows):
+        if not np.isfinite(chunk).all():
+            bad = ~np.isfinite(chunk).all(axis=1)
+            raise ValueError(
+                f"X has NaN or infinite values in {quoted(np.array(columns)[bad.any(axis=0)])}, "
+                f"first in row {start + bad.any(axis=1).argmax()}. Drop or fill them."
+            )
+        start += len(chunk)
+
+
+def _summarise(windows: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each column's mean, scale and constancy, and a few random projections of it."""
+    n_columns, n_values = windows.shape[2], len(rows) * windows.shape[1]
+    rng = random_stream(0, "duplicates")
+    first = windows[rows[0]].astype(np.float64)
+    total, squares, varies = np.zeros(n_columns), np.zeros(n_columns), np.zeros(n_columns, bool)
+    sketch, probe_sum = np.zeros((8, n_columns)), np.zeros((8, 1))
+    for chunk in _chunks(windows, rows):
+        varies |= (chunk != first).any(axis=(0, 1))
+        # Measured from the first value, a large offset does not swamp a small variance.
+        shifted = (chunk - first[0]).reshape(-1, n_columns)
+        total += shifted.sum(axis=0)
+        squares += np.einsum("ij,ij->j", shifted, shifted)
+        probes = rng.random((8, len(shifted))) - 0.5
+        sketch += probes @ shifted
+        probe_sum += probes.sum(axis=1, keepdims=True)
+    offset = total / n_values
+    scale = np.sqrt(np.maximum(squares / n_values - offset**2, 0))
+    mean = first[0] + offset
+    is_constant = ~varies | (scale <= 4 * np.finfo(float).eps * np.abs(mean))
+    scale[is_constant] = 1.0
+    return mean, scale, is_constant, (sketch - probe_sum * offset) / (scale * np.sqrt(n_values))
+
+
+def _duplicates(sketch: np.ndarray, feature_of: np.ndarray, skip: np.ndarray) -> dict[int, int]:
+    """Map each column that repeats another feature's, up to its unit, to the one that stays."""
+    keys = np.abs(sketch[0])
+    kept = np.zeros(len(keys), dtype=bool)
+    copies = {}
+    for column in np.argsort(feature_of != CONTROL, kind="stable"):
+        if skip[column]:
+            continue
+        others = kept & (feature_of != feature_of[column])
+        for first in np.flatnonzero(others & (np.abs(keys - keys[column]) < 1e-6)):
+            gaps = [np.abs(sketch[:, column] - sign * sketch[:, first]).max() for sign in (1, -1)]
+            if min(gaps) < 1e-6:
+                copies[int(column)] = int(first)
+                break
+        else:
+            kept[column] = True
+    return copies
+
+
+def _series_codes(series: Any, n_rows: int) -> np.ndarray:
+    if series is None:
+        return np.zeros(n_rows, dtype=np.int64)
+    labels = to_numpy(series)
+    if labels.shape != (n_rows,):
+        raise ValueError(f"series needs one label for each of {n_rows} rows; got {labels.shape}.")
+    codes = pd.factorize(labels, use_na_sentinel=False)[0]
+    if (np.diff(codes) < 0).any():
+        raise ValueError(
+            "The rows of each series must be consecutive and in time order, but series "
+            f"{str(labels[np.argmax(np.diff(codes) < 0) + 1])!r} appears in two places."
+        )
+    return codes

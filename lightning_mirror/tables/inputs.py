@@ -1,0 +1,77 @@
+"""One description of a problem's inputs, whether they came as arrays or as a frame of series."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .arrays import as_list, column_positions
+from .design import Design, make_design
+from .groups import group_labels
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """``rows`` picks the usable windows out of ``X``. ``one_hot`` maps columns to their set."""
+
+    X: Any
+    y: Any
+    names: Sequence[Any] | None = None
+    groups: Any = None
+    series: Any = None
+    rows: np.ndarray | None = None
+    one_hot: Mapping[str, str] | None = None
+    horizon: int = 1
+    notes: tuple[str, ...] = ()
+
+    @property
+    def is_flat(self) -> bool:
+        return len(getattr(self.X, "shape", None) or np.shape(self.X)) == 2
+
+    def design(self, controls: Any, **options: Any) -> Design:
+        groups = self.groups
+        if self.one_hot:
+            assert self.names is not None
+            controls, groups = self._with_one_hot_sets(controls, self.one_hot, list(self.names))
+        design = make_design(
+            self.X,
+            feature_names=self.names,
+            groups=groups,
+            controls=controls,
+            series=self.series,
+            rows=self.rows,
+            **options,
+        )
+        return replace(design, notes=self.notes + design.notes)
+
+    def _with_one_hot_sets(
+        self, controls: Any, one_hot: Mapping[str, str], names: list[str]
+    ) -> tuple[list[Any], list[str]]:
+        """Let a text column's name stand for all its indicators, and keep them in one group."""
+
+        def columns_of(name: Any) -> list[Any]:
+            return [column for column, text in one_hot.items() if text == name] or [name]
+
+        controls = [column for name in as_list(controls) for column in columns_of(name)]
+        groups, windows = self.groups, self.X
+        if isinstance(groups, Mapping):
+            groups = {
+                column: label for name, label in groups.items() for column in columns_of(name)
+            }
+        if isinstance(groups, str) and self.rows is not None:
+            windows = self.X[self.rows[:: 1 + len(self.rows) // 20_000], -1:]
+        apart = column_positions("control", [*controls, *one_hot], names)
+        labels = group_labels(groups, windows, names, apart)
+        return controls, [one_hot.get(label, label) for label in labels]
+
+
+def as_inputs(X: Any, y: Any, feature_names: Any, groups: Any, series: Any) -> Inputs:
+    """``X`` may already be Inputs, or the result of ``lag_windows``, which bring their own y."""
+    known = getattr(X, "_inputs", X) if isinstance(X, tuple) else X
+    if not isinstance(known, Inputs):
+        return Inputs(X, y, feature_names, groups, series)
+    given = {"y": y, "names": feature_names, "groups": groups, "series": series}
+    return replace(known, **{name: value for name, value in given.items() if value is not None})
