@@ -26,7 +26,7 @@ SUITES = {
     "unseen": [f"{name}/{noise}" for name in ("air", "macro") for noise in NOISES],
     "awkward": [
         *(f"{name}/ar1" for name in ("unit-root", "random-walk", "seasonal", "binary", "one-hot")),
-        *("returns/scaled", "panel/ar1", "gaussian/ar1/classes", "var/own-past"),
+        *("twins/ar1", "returns/scaled", "panel/ar1", "gaussian/ar1/classes", "var/own-past"),
     ],
 }
 VARIANTS: dict[str, dict[str, Any]] = {"paper": {"mirror": "paper"}, "few": {"n_decoys": 5}}

@@ -51,6 +51,9 @@ def awkward_series(name: str, seed: int, n: int = 2402, p: int = 40) -> np.ndarr
     shocks = autoregression(rng.standard_normal((p, n)), 0.8).T
     if name == "gaussian":
         return autoregression(shocks, 0.5)
+    if name == "twins":
+        halves = autoregression(shocks, 0.5)
+        return np.repeat(halves[:, ::2], 2, axis=1) + 0.1 * rng.standard_normal((n, p))
     if name == "unit-root":
         return autoregression(shocks, 0.99)
     if name == "random-walk":

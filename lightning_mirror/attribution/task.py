@@ -104,7 +104,7 @@ class Sums:
 @contextmanager
 def private_randomness(seed: int) -> Iterator[None]:
     """Seed the global generators for code that insists on them, and put them back afterwards."""
-    devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []  # type: ignore[no-untyped-call, unused-ignore]
+    devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
     numpy_state = np.random.get_state()
     with torch.random.fork_rng(devices=devices):
         torch.default_generator.manual_seed(seed)
@@ -133,7 +133,7 @@ def explainable(model: object) -> Iterator[None]:
         torch.backends.cudnn.enabled = False
         # The Transformer's fast path treats padding differently when gradients are off.
         torch.backends.mha.set_fastpath_enabled(False)
-        with eager, torch.inference_mode(False), torch.enable_grad():  # type: ignore[no-untyped-call, unused-ignore]
+        with eager, torch.inference_mode(False), torch.enable_grad():
             yield
     finally:
         torch.backends.cudnn.enabled = cudnn

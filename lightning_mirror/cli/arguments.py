@@ -23,14 +23,14 @@ class _Parser(argparse.ArgumentParser):
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="lightning-mirror",
-        description="Which inputs help to predict a target, with a controlled false discovery rate.",
+        description="Which inputs help to predict a target, at a chosen false discovery rate.",
     )
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True)
     select = commands.add_parser(
         "select",
         help="select from a table, and write a report",
-        description="Prints the selection, and writes selection.json, selection.csv and report.html.",
+        description="Prints the selection; writes selection.json, selection.csv and report.html.",
         usage="%(prog)s FILE --target COL [options]",
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,

@@ -18,7 +18,7 @@ from .procedure import LinearFit, Options
 from .two_stage import Screener
 
 
-class GroupGaussianMirror(SelectorMixin, BaseEstimator):  # type: ignore[misc]
+class GroupGaussianMirror(SelectorMixin, BaseEstimator):
     """M_j = sign(<b+, b->) (|b+| + |b-|), for the coefficients of X_j +- Z_j G_j.
 
     X is (rows, time, features), where a feature's steps form its group, or (rows, columns).

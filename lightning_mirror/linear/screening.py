@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 MAX_ITERATIONS = 300
-TOLERANCE = 1e-3
+TOLERANCE = 1e-2
 # The chance that a null group passes the penalty, were it independent of the others.
 FALSE_ENTRY = 0.1
 

@@ -93,7 +93,7 @@ def fit_autoregression(
 
     partials = np.empty(0)
     gaps = gap(partials)
-    while (needed := np.flatnonzero(np.abs(gaps[len(partials) :]) > bar * kept**0.5)).size:
+    while (needed := np.flatnonzero(np.abs(gaps[len(partials) :]) > bar)).size:
         partials = np.append(partials, np.zeros(needed[0] + 1))
         for _ in range(N_CORRECTIONS):
             step = gaps[: len(partials)] / max(kept, 0.4) ** 0.75

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..selection.diagnostics import Diagnostics
 from ..tables.design import Design
 
-LINK_LIMIT = 0.1
-MEMORY_LIMIT = 0.15
+LINK_LIMIT = 0.06
+MEMORY_LIMIT = 0.06
 TOO_CLOSE = 0.99
 N_NEIGHBOURS = 3
 MIN_INDEPENDENT_ROWS = 30
@@ -22,23 +22,29 @@ REMEDY = (
 )
 
 
-def check_decoys(design: Design, real: Tensor, decoy: Tensor) -> Diagnostics:
-    """``real`` and ``decoy`` are (rows, columns): the newest step of the design's rows.
+def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) -> Diagnostics:
+    """The windows are (columns, time, rows), for the design's rows.
 
     Exchanging a feature and its decoy negates V = X - N and leaves U = X + N alone. For valid
     decoys, V is therefore unrelated to other features and to U at other times. The two gaps
-    measure those relations where they would bias the selection most.
+    measure those relations where they would bias the selection most: links on the newest step,
+    and memory on the sum of a window, which is what fits autocorrelated noise.
     """
     members = design.members()
     tested = np.concatenate(list(members.values()))
-    spread = real.abs().mean(dim=0).clamp(min=1e-12)
+    spread = real_windows[:, -1:].abs().mean(dim=2, keepdim=True).clamp(min=1e-12)
     # Squashed, as a model would see them, so that a few extreme rows do not decide.
-    real, decoy = (torch.tanh(values / (2 * spread)) for values in (real, decoy))
-    total, difference = _unit((real + decoy)[:, tested]), _unit((real - decoy)[:, tested])
+    squashed = [torch.tanh(values / (2 * spread)) for values in (real_windows, decoy_windows)]
+    real, decoy = (values[:, -1].T for values in squashed)
     noise_level = 3 / math.sqrt(len(real) * len(tested))
 
+    def branches(real: Tensor, decoy: Tensor) -> tuple[Tensor, Tensor]:
+        return _unit((real + decoy)[:, tested]), _unit((real - decoy)[:, tested])
+
     feature_of = torch.as_tensor(design.feature_of)
-    link_gap = _link_gap(total, difference, _unit(real), feature_of[tested, None] != feature_of)
+    is_other = feature_of[tested, None] != feature_of
+    link_gap = _link_gap(*branches(real, decoy), _unit(real), is_other)
+    total, difference = branches(*(values.sum(dim=1).T for values in squashed))
     memory_gap = (_lagged(total, difference, design) + _lagged(difference, total, design)) / 2
     likeness = (_unit(real) * _unit(decoy)).sum(dim=0)
     too_close = [j for j, columns in members.items() if likeness[columns].min() > TOO_CLOSE]
@@ -52,9 +58,11 @@ def check_decoys(design: Design, real: Tensor, decoy: Tensor) -> Diagnostics:
             "Decoys can be told from real features: they are less tied to the other features. "
             + REMEDY
         )
-    elif memory_gap.mean() > MEMORY_LIMIT + noise_level:
+    if memory_gap.mean() > MEMORY_LIMIT + noise_level:
         result = result.with_warning(
-            f"Decoys can be told from real features: they have less memory. {REMEDY}"
+            "Decoys can be told from real features: they have less memory, as those of 0/1 "
+            "series do. If the target's noise is autocorrelated, the FDR may be above the level. "
+            "Add the target's own past as a control, and measure the FDR with check_fdr."
         )
     memory = _lagged(_unit(real[:, tested]), _unit(real[:, tested]), design).median()
     if memory > 0.9 and len(design) * (1 - memory) / (1 + memory) < MIN_INDEPENDENT_ROWS:
@@ -68,7 +76,7 @@ def check_decoys(design: Design, real: Tensor, decoy: Tensor) -> Diagnostics:
 
 def _unit(values: Tensor) -> Tensor:
     centred = values - values.mean(dim=0)
-    return centred / centred.norm(dim=0).clamp(min=1e-12)  # type: ignore[no-any-return]
+    return centred / centred.norm(dim=0).clamp(min=1e-12)
 
 
 def _link_gap(total: Tensor, difference: Tensor, real: Tensor, is_other: Tensor) -> float:

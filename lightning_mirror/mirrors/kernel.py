@@ -153,7 +153,7 @@ def _median_off_diagonal(distances: Tensor) -> Tensor:
     return median.nan_to_num(1.0)[:, None, None, None]
 
 
-@torch.enable_grad()  # type: ignore[untyped-decorator, no-untyped-call, unused-ignore]
+@torch.enable_grad()
 def _descend(objective: KernelObjective, n_fit: int) -> tuple[Tensor, Tensor]:
     count, _, _, size = objective.noise.shape
     device = objective.noise.device

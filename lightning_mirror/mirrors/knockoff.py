@@ -12,6 +12,10 @@ from .layout import Blocks, Layout, block_power, matrix_power
 N_STEPS = 8
 DAMPING = 0.5
 TOLERANCE = 0.02
+# A lone decoy gets a little more room than the sample allows: each value's unexplained variance
+# is raised by this share of itself, up to a cap. That buys power, and being relative it leaves
+# near-duplicates close. Several decoys get none, since then two biased wins make a selection.
+SLACK, MAX_SLACK = 0.25, 0.03
 # Single precision halves the time, and is enough up to this variance inflation.
 SINGLE_PRECISION_LIMIT = 50.0
 
@@ -28,9 +32,10 @@ class Knockoff:
 
 def make_knockoff(covariance: Tensor, layout: Layout, n_decoys: int) -> Knockoff:
     """The shared noise has covariance (K + 1) / K S - S Sigma^-1 S."""
-    precision = _inverse(covariance)
-    if precision is None or precision.diagonal().max() > SINGLE_PRECISION_LIMIT:
-        covariance, precision = _invert_in_double(covariance)
+    covariance, precision = _with_inverse(covariance)
+    if n_decoys == 1:
+        covariance.diagonal().add_((SLACK / precision.diagonal()).clamp(max=MAX_SLACK))
+        covariance, precision = _with_inverse(covariance)
     share = (n_decoys + 1) / (2 * n_decoys)
     separation = [share * block for block in max_entropy_separation(covariance, precision, layout)]
     shared = -layout.multiply(separation, layout.multiply(separation, precision).T.contiguous())
@@ -80,8 +85,11 @@ def _inverse(matrix: Tensor) -> Tensor | None:
     return None if failed else torch.cholesky_inverse(factor)
 
 
-def _invert_in_double(covariance: Tensor) -> tuple[Tensor, Tensor]:
+def _with_inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Adds to the diagonal where rounding has left a singular estimate slightly indefinite."""
+    precision = _inverse(covariance)
+    if precision is not None and precision.diagonal().max() <= SINGLE_PRECISION_LIMIT:
+        return covariance, precision
     covariance = covariance.double()
     for ridge in (0, 1e-4, 1e-3, 1e-2, 1e-1):
         covariance.diagonal().add_(ridge)

@@ -20,6 +20,8 @@ from .volatility import Volatility
 
 # Directions of a feature with less variance than this (a full one-hot set has one) are void.
 VARIANCE_FLOOR = 1e-5
+# Rounding a decoy to 0 or 1 adds noise of its own, so such a column is given less beforehand.
+TWO_VALUED_NOISE = 0.7
 
 
 class MatchedMirror(Mirror):
@@ -58,6 +60,9 @@ class _Part:
     ) -> None:
         self.layout, self.n_decoys = layout, n_decoys
         values = layout.flatten(scores)
+        low, high = values.aminmax(dim=1, keepdim=True)
+        is_two_valued = (torch.minimum(values - low, high - values) < 1e-5).all(1, keepdim=True)
+        self.noise_share = torch.where(is_two_valued, TWO_VALUED_NOISE, 1.0)
         self.coefficients = regress(values, given)
         own = layout.covariances(values - self.coefficients @ given)
         self.whiten = block_power(own, -0.5, VARIANCE_FLOOR)
@@ -112,7 +117,7 @@ class _Noise:
     def fill(self, scores: Tensor, centre: Tensor, noises: list[Tensor]) -> None:
         layout = self.part.layout
         for decoy, noise in zip(scores, noises, strict=True):
-            values = centre + layout.multiply(self.perturbations, noise)
+            values = centre + self.part.noise_share * layout.multiply(self.perturbations, noise)
             decoy[layout.columns] = layout.unflatten(values)
 
 

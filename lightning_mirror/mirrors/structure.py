@@ -48,7 +48,7 @@ def regress(values: Tensor, given: Tensor) -> Tensor:
     """Least-squares coefficients (values, variables); a slight ridge allows for collinearity."""
     gram = given.double() @ given.double().T
     gram.diagonal().add_(1e-5 * given.shape[1])
-    return torch.linalg.solve(gram, (given @ values.T).double()).T.to(values.dtype)  # type: ignore[no-any-return]
+    return torch.linalg.solve(gram, (given @ values.T).double()).T.to(values.dtype)
 
 
 def partition(
@@ -90,4 +90,4 @@ def _principal_axes(values: Tensor, rng: np.random.Generator) -> Tensor:
     projected = basis.T @ values
     variances, rotation = torch.linalg.eigh(projected @ projected.T / n_rows)
     clear = variances > 1.1 * (1 + math.sqrt(n_values / n_rows)) ** 2
-    return (basis @ rotation[:, clear] / variances[clear].sqrt()).T  # type: ignore[no-any-return]
+    return (basis @ rotation[:, clear] / variances[clear].sqrt()).T

@@ -163,7 +163,7 @@ class DataModuleMixin(ForwardingMixin):
                 "memory": partial(mirror_bytes, n_decoys=n_decoys),
             },
         )
-        return cls._for_namespace_of(data)(  # type: ignore[no-any-return]
+        return cls._for_namespace_of(data)(
             source,
             mirror=mirror,
             n_decoys=n_decoys,

@@ -87,12 +87,12 @@ class Explainer:
         )
         first = next(layers, None)
         steps, columns = self.design.windows.shape[1:]
-        if isinstance(first, nn.Conv1d) and not split.form.is_flat:
-            if first.in_channels == steps != columns:
-                raise ValueError(
-                    f"The model's first convolution reads {steps} channels, so the inputs seem to "
-                    "be (rows, features, time). Say so: wrap(..., channels_first=True)."
-                )
+        is_convolution = isinstance(first, nn.Conv1d) and not split.form.is_flat
+        if is_convolution and getattr(first, "in_channels", None) == steps != columns:
+            raise ValueError(
+                f"The model's first convolution reads {steps} channels, so the inputs seem to be "
+                "(rows, features, time). Say so: wrap(..., channels_first=True)."
+            )
 
     def selection(self, ranks: Ranks, max_rows: int = MAX_ROWS) -> Selection:
         mirroring, settings, design = self.mirroring, self.settings, self.design
@@ -149,7 +149,7 @@ class Explainer:
         players = torch.where(features == CONTROL, -1 - torch.arange(len(features)), features)
         if not self.mirroring.options.gate:
             players = torch.cat([players, features[self.tested] + len(features)])
-        return players.unique(return_inverse=True)[1]  # type: ignore[no-any-return]
+        return players.unique(return_inverse=True)[1]
 
     def _readout(self) -> Readout:
         first = torch.arange(len(self.design.columns))

@@ -18,7 +18,9 @@ BETAS = (0.9, 0.99)
 BASE = 12.0
 CROWDING = 0.15
 WARM_UP_SHARE = 0.25
-MAX_WARM_UP_STEPS = 300
+WARM_UP_STEPS = (80, 300)
+# Gates are held ajar at first: by this much each, and by this much in all.
+AJAR = (0.25, 10.0)
 LOSS_SMOOTHING = 0.05
 # A loss that goes below zero is taken for a log-likelihood, whose natural scale this is.
 LIKELIHOOD_SCALE = 0.5
@@ -75,7 +77,7 @@ class Gate:
         def collect(gradient: Tensor) -> None:
             self._gradient += (copies * gradient[:, None]).sum(dim=0).sum(dim=1)
 
-        mixed.requires_grad_().register_hook(collect)  # type: ignore[no-untyped-call]
+        mixed.requires_grad_().register_hook(collect)
         # A copy, because a training step may change its input in place.
         return mixed.clone()
 
@@ -101,17 +103,25 @@ class Gate:
         self.is_likelihood |= loss < 0
         gradient = packed[:-1].view_as(self.weights) + self._penalty(total_steps)
         rate = LEARNING_RATE * late_decay(self.steps, total_steps)
-        self.weights = onto_simplex(self.weights - rate * self._direction(gradient)) * self.is_live
+        weights = onto_simplex(self.weights - rate * self._direction(gradient))
+        shortfall = (self._least_opening(total_steps) - weights.sum(dim=0)).clamp(min=0)
+        self.weights = (weights + shortfall / self.n_copies) * self.is_live
         return loss
 
     def _penalty(self, total_steps: float) -> float:
         openings = self.weights.sum(dim=0)
         scale = max(abs(self.loss), LIKELIHOOD_SCALE) if self.is_likelihood else self.loss
-        warm_up = min(1.0, self.steps / min(WARM_UP_SHARE * total_steps, MAX_WARM_UP_STEPS))
+        warm_up = min(1.0, self.steps / _warm_up_steps(total_steps))
         # If even the best gate is closing, the penalty is ahead of the model: let it wait.
         patience = float(openings.max()) ** 2
         cost = BASE + CROWDING * float(openings.sum())
         return self.sparsity * cost * scale / self.n_rows * warm_up * patience
+
+    def _least_opening(self, total_steps: float) -> float:
+        """Behind a shut gate a model learns nothing, so one that shut too soon would stay shut."""
+        end = min(0.75 * total_steps, 3 * _warm_up_steps(total_steps))
+        fading = min(1.0, max(0.0, 3 * (1 - self.steps / end)))
+        return min(AJAR[0], AJAR[1] / self.weights.shape[1]) * fading
 
     def _direction(self, gradient: Tensor) -> Tensor:
         """Adam, apart for how open a gate is and for how it is shared among the copies.
@@ -141,6 +151,10 @@ class Gate:
             self._clear()
         self.steps, self.loss = state["steps"], state["loss"]
         self.is_likelihood = state["likelihood"]
+
+
+def _warm_up_steps(total_steps: float) -> float:
+    return float(np.clip(WARM_UP_SHARE * total_steps, *WARM_UP_STEPS))
 
 
 def late_decay(step: int, total_steps: float) -> float:

@@ -1,5 +1,8 @@
 """The plugin's classes, for scripts that import ``pytorch_lightning``."""
 
+# The mixins are typed against the other namespace, whose classes are twins of these.
+# mypy: disable-error-code=misc
+
 from __future__ import annotations
 
 from pytorch_lightning import Callback, LightningDataModule, LightningModule

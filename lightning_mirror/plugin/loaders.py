@@ -159,6 +159,6 @@ class _NumberedCollate:
     row_of: Tensor
     split: str
 
-    def __call__(self, fetched: tuple[list[int], Any]) -> RowBatch:
+    def __call__(self, fetched: Any) -> RowBatch:
         items, samples = fetched
         return RowBatch(self.collate(samples), self.row_of[items], self.split)

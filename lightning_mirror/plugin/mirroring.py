@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mirrors.base import Draw, Mirror
+from ..mirrors.base import Draw, Mirror, by_column
 from ..mirrors.checks import check_decoys
 from ..mirrors.kernel import Refined, optimise_perturbations
 from ..mirrors.layout import Layout
@@ -158,8 +158,7 @@ class Mirroring:
     def diagnostics(self) -> Diagnostics:
         draw = self.build(Ranks())
         assert self.fit is not None
-        real = torch.as_tensor(self.fit.sample.newest_step()).float()
-        return check_decoys(self.fit.sample, real, draw.sample_decoys[0, :, -1].T)
+        return check_decoys(self.fit.sample, by_column(self.fit.sample), draw.sample_decoys[0])
 
     def state(self) -> dict[str, Any]:
         """Tensors and plain values only. The decoys are rebuilt from the seed and the G_j."""

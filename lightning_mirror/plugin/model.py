@@ -188,7 +188,7 @@ class ModelMixin(Base):
         self._evaluate(batch, "test")
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        return self(batch[0])  # type: ignore[no-any-return]
+        return self(batch[0])
 
     def configure_optimizers(self) -> Any:
         total_steps = self.trainer.estimated_stepping_batches

@@ -18,7 +18,7 @@ class Recurrent(nn.Module):
         self.layers = layer(n_inputs, size, n_layers, batch_first=True, dropout=between)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.layers(inputs)[0][:, -1]  # type: ignore[no-any-return]
+        return self.layers(inputs)[0][:, -1]
 
 
 class Transformer(nn.Module):
@@ -44,7 +44,7 @@ class Transformer(nn.Module):
         channels = torch.arange(size, device=tokens.device)
         ages = torch.arange(n_steps - 1, -1, -1, device=tokens.device)[:, None]
         phases = ages * 100 ** (-(channels // 2 * 2) / size) + channels % 2 * math.pi / 2
-        return self.layers(tokens + phases.sin().to(tokens.dtype))[:, -1]  # type: ignore[no-any-return]
+        return self.layers(tokens + phases.sin().to(tokens.dtype))[:, -1]
 
 
 class Dense(nn.Module):
@@ -58,7 +58,7 @@ class Dense(nn.Module):
         self.layers = nn.Sequential(*layers)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.layers(inputs.flatten(1))  # type: ignore[no-any-return]
+        return self.layers(inputs.flatten(1))
 
 
 class Shortcuts(nn.Module):

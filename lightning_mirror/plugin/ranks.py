@@ -68,7 +68,7 @@ class Ranks:
     def from_first(self, work: Callable[[], Result]) -> Result:
         """Run ``work`` on rank 0 alone, and give every rank its result."""
         results: list[Any] = self.gather(lambda: work() if self.rank == 0 else None)
-        return results[0]  # type: ignore[no-any-return]
+        return results[0]
 
     def mean(self, values: Tensor) -> Tensor:
         if self.world_size == 1:

@@ -142,9 +142,9 @@ class SelectorMixin(Base):
                 "Use one MirrorSelector. selection.at(fdr) gives other levels, and another "
                 "selector's select(model, datamodule) other attributions, with no refit."
             )
-        if self._weights == "best" and not trainer.fast_dev_run:
-            if getattr(trainer.checkpoint_callback, "monitor", None) is None:
-                raise ValueError('weights="best" needs a ModelCheckpoint(monitor=...) callback.')
+        has_best = getattr(trainer.checkpoint_callback, "monitor", None) is not None
+        if self._weights == "best" and not (has_best or trainer.fast_dev_run):
+            raise ValueError('weights="best" needs a ModelCheckpoint(monitor=...) callback.')
         self._set(None, trainer)
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:

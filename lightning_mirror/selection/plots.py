@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -65,7 +65,7 @@ def _statistics(axes: Axes, selection: Selection) -> None:
         if which.any():
             axes.bar(places[which], shown[which], color=colour, label=label)
     if (is_negative := shown < 0).any():
-        style = {"fill": False, "edgecolor": DECOY, "linewidth": 0.8}
+        style: dict[str, Any] = {"fill": False, "edgecolor": DECOY, "linewidth": 0.8}
         axes.bar(places[is_negative], -shown[is_negative], label="the same, mirrored", **style)
     if mask.any() and selection.n_runs == 1:
         axes.axhline(selection.threshold, color="black", ls="--", lw=1, label="threshold")

@@ -62,7 +62,9 @@ def report_page(selection: Selection) -> str:
         "that of one standard deviation, summed over the lags.</p>",
         f"<details><summary>All {len(selection.mask)} features</summary>",
         f"{html_table(cells(selection, ranking(selection)))}</details>",
-        f'<div class="figures">{"".join(_figure(selection, k) for k in available(selection))}</div>',
+        '<div class="figures">',
+        *(_figure(selection, kind) for kind in available(selection)),
+        "</div>",
         _section("Diagnostics", ["check", "result", "how to read it"], _checks(selection)),
     ]
     if selection.notes:

@@ -280,7 +280,7 @@ class Selection:
                 f"{FORMAT_VERSION}. Upgrade lightning_mirror."
             )
         fields = {k: v for k, v in stored.items() if not k.startswith("format") and k != "selected"}
-        checks = {
+        checks: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in stored["diagnostics"].items()
         }
         return cls(**fields | {"diagnostics": Diagnostics(**checks)})

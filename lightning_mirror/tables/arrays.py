@@ -38,9 +38,15 @@ def as_windows(X: Any, feature_names: Sequence[Any] | None) -> tuple[np.ndarray,
             "X must hold numbers, in sequences of one length. Pad or cut ragged sequences "
             f"to a common length ({error})"
         ) from None
+    if values.dtype.kind == "c":
+        raise ValueError("Complex data not supported: X must hold real numbers.")
     if values.dtype.kind not in "biuf":
         raise ValueError(f"X must hold real numbers; got dtype {values.dtype}.")
-    if values.ndim not in (2, 3) or 0 in values.shape[1:]:
+    if 0 in values.shape[1:]:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={values.shape}) while a minimum of 1 is required."
+        )
+    if values.ndim not in (2, 3):
         raise ValueError(
             f"X must be shaped (rows, time, features) or (rows, features); got {values.shape}."
         )

@@ -63,9 +63,6 @@ class Design:
         values *= ~self.hidden / self.scale
         return values
 
-    def newest_step(self) -> np.ndarray:
-        return np.asarray((self.windows[self.rows, -1] - self.mean) * (~self.hidden / self.scale))
-
     def subset(self, rows: np.ndarray | slice) -> Design:
         return replace(self, rows=self.rows[rows], series=self.series[rows])
 
@@ -81,7 +78,7 @@ class Design:
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((len(self), self.windows.shape[1:])).encode())
         for chunk in _chunks(self.windows, self.rows):
-            digest.update(np.ascontiguousarray(chunk, dtype=np.float32))
+            digest.update(np.ascontiguousarray(chunk, dtype=np.float32).tobytes())
         digest.update(self.series.astype(np.int64).tobytes())
         return digest.hexdigest()
 
@@ -104,7 +101,7 @@ def make_design(
     windows, columns = as_windows(X, feature_names)
     rows = np.arange(len(windows)) if rows is None else rows
     if len(rows) < min_rows:
-        raise ValueError(f"Too few rows: X has {len(rows)}, and at least {min_rows} are needed.")
+        raise ValueError(f"Too few rows: X has {len(rows)} samples, and needs {min_rows} or more.")
     _, n_steps, n_columns = windows.shape
     check_size(len(rows), n_steps, n_columns, memory(len(rows), n_steps * n_columns))
     control_columns = column_positions("control", controls, columns)

@@ -8,39 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-MISSING_WORDS = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "null",
-        "nil",
-        "none",
-        "missing",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        ".",
-        "..",
-        "...",
-        "#n/a",
-        "#na",
-        "<na>",
-        "nat",
-        "#value!",
-        "#div/0!",
-        "#ref!",
-        "#num!",
-        "#nv",
-        "\\n",
-    ]
-)
+MISSING_WORDS = {
+    *("", "na", "n/a", "n.a.", "n.a", "nan", "null", "nil", "none", "missing", "<na>", "nat"),
+    *("-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", "\\n"),
+    *("#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!"),
+}
 DECORATION = re.compile("[\\s'\u2019$\u20ac\u00a3\u00a5%]")
 NUMBER = re.compile(r"[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 MOSTLY = 0.8
@@ -75,7 +47,7 @@ def _fits(number: str, mark: str) -> bool:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that some cell can only have as its decimal mark; "?" for one like 1,234."""
-    marks = set()
+    marks: set[str] = set()
     for number in map(bare, cells):
         if NUMBER.fullmatch(number) and ("." in number or "," in number):
             fitting = [mark for mark in ".," if _fits(number, mark)]
@@ -93,7 +65,7 @@ def text_to_numbers(column: pd.Series, decimal: str | None, codes: Iterable[str]
     counts = np.bincount(positions[positions >= 0], minlength=len(texts))
 
     def expanded(values: list[object], dtype: type) -> pd.Series:
-        table = np.array([*values, np.nan], dtype=dtype)
+        table: np.ndarray = np.array([*values, np.nan], dtype=dtype)
         return pd.Series(table[positions], column.index, dtype=dtype, name=column.name)
 
     words = {text.lower() for text, keep in zip(texts, present, strict=True) if keep}

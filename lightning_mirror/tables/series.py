@@ -149,8 +149,8 @@ class Series:
             return
         if self.options.duplicates == "error":
             raise ValueError(
-                f"{is_repeat.sum()} rows repeat a timestamp, first {self.times[is_repeat].iloc[0]}. "
-                "If the table holds several series, name their column with series (--series). "
+                f"{is_repeat.sum()} rows repeat a timestamp, first {self.times[is_repeat].iloc[0]}"
+                ". If the table holds several series, name their column with series (--series). "
                 "Otherwise set duplicates to mean, first or last (--duplicates)."
             )
         self._aggregate(self.times, self.options.duplicates)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -50,17 +51,23 @@ def take_time(
         times = times + _time_of_day(frame[clocks[0]])
         used.append(clocks[0])
     notes.append(f"Time is read from {quoted(used)}{f', {how}' if how else ''}; it is not tested.")
-    if others := [name for name in dict.fromkeys(dated + clocks) if name not in used]:
-        notes.append(f"Other columns of dates or times are left out: {quoted(others)}.")
+    counters = [name for name in names if _counts_rows(frame[name])]
+    if others := [name for name in dict.fromkeys(dated + clocks + counters) if name not in used]:
+        notes.append(f"Other dates, times and row numbers are left out: {quoted(others)}.")
     return _without_undated(frame.drop(columns=used + others), times, column, notes)
 
 
-def _holds(column: pd.Series, test: object) -> bool:
+def _holds(column: pd.Series, test: Callable[[str], bool]) -> bool:
     """Whether a column is text, most of which passes the test."""
     if types.is_numeric_dtype(column) or types.is_datetime64_any_dtype(column):
         return False
     sample = column.dropna().iloc[:: 1 + len(column) // 200].astype(str)
-    return len(sample) > 0 and bool(sample.map(test).mean() >= 0.8)  # type: ignore[call-overload]
+    return len(sample) > 0 and bool(sample.map(test).mean() >= 0.8)
+
+
+def _counts_rows(column: pd.Series) -> bool:
+    is_named = types.is_numeric_dtype(column) and TIME_NAME.fullmatch(str(column.name))
+    return bool(is_named and (column.astype(float).diff().iloc[1:].abs() == 1).all())
 
 
 def _holds_dates(column: pd.Series) -> bool:
@@ -124,7 +131,7 @@ def _as_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]
     if types.is_numeric_dtype(column):
         packed = _packed_dates(column)
         return (column.astype(float) if packed is None else packed), ""
-    if _holds(column, is_clock):
+    if _holds(column, is_clock) and not _holds(column, is_date):
         seconds = _time_of_day(column).dt.total_seconds()
         return seconds + 86_400 * (seconds.diff() < -43_200).cumsum(), "as a time of day"
     return parse_dates(column, dayfirst)

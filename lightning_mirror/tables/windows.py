@@ -74,10 +74,10 @@ def lag_windows(
         dayfirst: settles dates such as 01/02/2024.
     """
     inputs = series_inputs(frame, target=target, lookback=lookback, horizon=horizon, **options)
-    assert inputs.rows is not None and inputs.names is not None
+    assert inputs.rows is not None
     require_memory(len(inputs.rows) * inputs.X[0].nbytes, "Unfolding the windows")
     X = inputs.X[inputs.rows]
-    windows = Windows((X, inputs.y, list(inputs.names)))
+    windows = Windows((X, inputs.y, list(inputs.names or ())))
     windows._inputs = replace(inputs, X=X, rows=None)
     return windows
 

@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+# Tests run two at a time, and some start processes of their own.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def real_data():
+    folder = Path(os.environ.get("LIGHTNING_MIRROR_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the real data sets are not here; set LIGHTNING_MIRROR_DATA")
+    return folder
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)

@@ -1,0 +1,61 @@
+"""A two-process job for test_ddp.py: python -m tests.ddp_job STRATEGY SCENARIO."""
+
+import os
+import sys
+
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
+
+from .helpers import trainer
+from .scripts import ConvClassifier, class_tensors, loader, tensors
+
+N_ROWS = 801
+
+
+def wrapped():
+    train = loader(*class_tensors(N_ROWS), shuffle=True)
+    return MirrorDataModule.wrap(
+        train, val=loader(*class_tensors(51)), channels_first=True, seed=None
+    )
+
+
+def snapshot(name, selector, data):
+    statistics = torch.tensor(selector.selection.statistics)
+    torch.save([data.mirrored(), data.gate_weights, statistics], f"{name}.pt")
+
+
+class Record(Callback):
+    def __init__(self, selector):
+        self.selector = selector
+
+    def on_fit_end(self, trainer, pl_module):
+        snapshot(f"rank{trainer.global_rank}", self.selector, trainer.datamodule)
+        trainer.save_checkpoint("final.ckpt")
+
+
+class FailsOnRankOne(ConvClassifier):
+    def forward(self, x):
+        if self.global_rank == 1 and self.global_step > 0 and not self.training and len(x) > 100:
+            raise ArithmeticError("rank one broke")
+        return super().forward(x)
+
+
+if __name__ == "__main__":
+    strategy, scenario = sys.argv[1:]
+    data, model, extra = wrapped(), ConvClassifier(), []
+    if scenario == "failure":
+        model = FailsOnRankOne()
+    elif scenario == "other rows":
+        data = MirrorDataModule.wrap(loader(*tensors(seed=int(os.environ.get("LOCAL_RANK", 0)))))
+    elif scenario == "arrays":
+        data, model = MirrorDataModule(*tensors(N_ROWS), seed=None), SequenceModel(12, "mlp")
+        extra = [ModelCheckpoint(".", monitor="val_loss")]
+    selector = MirrorSelector(0.2, weights="best" if extra else "last")
+    options = {"devices": 2, "strategy": strategy, "enable_checkpointing": bool(extra)}
+    run = trainer(selector, Record(selector), *extra, max_epochs=5, **options)
+    run.fit(model, datamodule=data)
+    if run.is_global_zero:
+        snapshot("parent", selector, data)

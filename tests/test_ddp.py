@@ -1,0 +1,86 @@
+"""Real two-process runs on the CPU, with gloo on loopback and no seed_everything."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from lightning_mirror import MirrorDataModule, MirrorSelector, Selection
+
+from .conftest import ROOT
+from .ddp_job import wrapped
+from .helpers import assert_finds_the_drivers, fitted
+from .scripts import ConvClassifier, Lstm, loader
+
+
+def launch(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "PYTHONPATH": str(ROOT)}
+    if sys.platform == "linux":
+        place["GLOO_SOCKET_IFNAME"] = "lo"
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, env=os.environ | place, capture_output=True, text=True, timeout=240
+    )
+
+
+def job(strategy, scenario):
+    return launch("-m", "tests.ddp_job", strategy, scenario)
+
+
+def assert_all_agree(result):
+    assert result.returncode == 0, result.stderr
+    first, *others = (torch.load(f"{name}.pt") for name in ("rank0", "rank1", "parent"))
+    for other in others:
+        torch.testing.assert_close(other, first, atol=0, rtol=0)
+    assert result.stdout.count("features selected") == 1
+    selection = Selection.load("selection.json")
+    assert_finds_the_drivers(selection)
+    return selection
+
+
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn", "ddp_notebook"])
+def test_ranks_and_parent_agree_with_one_process(strategy):
+    selection = assert_all_agree(job(strategy, "wrapped"))
+    alone = MirrorSelector(0.2).select(ConvClassifier(), data := wrapped(), ckpt_path="final.ckpt")
+    assert alone.statistics == pytest.approx(selection.statistics, abs=1e-5)
+    assert torch.equal(wrapped().redraw(data.seed).mirrored(), torch.load("rank1.pt")[0])
+
+
+def test_arrays_the_mlp_and_the_best_checkpoint():
+    assert assert_all_agree(job("ddp_spawn", "arrays")).diagnostics.skill > 0.5
+
+
+@pytest.mark.parametrize(
+    ("strategy", "scenario", "message"),
+    [
+        ("ddp", "failure", "rank one broke"),
+        ("ddp_notebook", "failure", "rank one broke"),
+        ("ddp", "other rows", "ranks hold different training rows"),
+    ],
+)
+def test_an_error_ends_the_job(strategy, scenario, message):
+    result = job(strategy, scenario)
+    assert result.returncode != 0
+    assert message in result.stderr
+    assert not os.path.exists("selection.json")
+
+
+def test_the_multi_gpu_config_shortened_on_the_cpu():
+    shortened = ["--trainer.accelerator=cpu", "--trainer.devices=2", "--trainer.max_epochs=1"]
+    config, size = ROOT / "configs/ddp.yaml", '--data.simulate_options={"n": 300, "p": 20}'
+    result = launch("-m", "lightning_mirror", "fit", "--config", config, *shortened, size)
+    assert result.returncode == 0, result.stderr
+    assert "of 20 features selected" in result.stdout
+    assert os.path.exists("lightning_logs/version_0/selection.json")
+
+
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two CUDA GPUs")
+def test_two_gpus():
+    options = {"accelerator": "cuda", "devices": 2, "strategy": "ddp_spawn", "max_epochs": 12}
+    assert_finds_the_drivers(fitted(MirrorDataModule.wrap(loader()), Lstm(), options)[0].selection)

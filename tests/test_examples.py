@@ -1,0 +1,40 @@
+import os
+import re
+import runpy
+import sys
+
+from .conftest import ROOT
+
+
+def output_of(name, capsys, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_quickstart(capsys, monkeypatch):
+    found = re.search(r"Found (\d+) of 15", output_of("quickstart.py", capsys, monkeypatch))
+    assert int(found[1]) >= 14
+
+
+def test_existing_script(capsys, monkeypatch):
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # seed_everything writes to it.
+    output = output_of("existing_script.py", capsys, monkeypatch)
+    truth = re.search("The true sensors: (.*)", output)[1].split()
+    assert sum(f"  {name} " in output for name in truth) >= 14
+
+
+def test_weather_comes_from_the_west(real_data, capsys, monkeypatch):
+    output = output_of("weather.py", capsys, monkeypatch, real_data / "weather")
+    top = output[output.index("of 163 features selected") :].splitlines()[2:10]
+    assert {"BASEL", "TOURS", "HEATHROW"} <= {line.split("_")[0].strip() for line in top}
+
+
+def test_hiv_positions_are_mostly_on_the_list(real_data, capsys, monkeypatch):
+    rows = [
+        line.split()
+        for line in output_of("hiv.py", capsys, monkeypatch, real_data / "hiv").splitlines()[1:]
+    ]
+    selected, listed = (sum(int(row[place]) for row in rows) for place in (2, 3))
+    assert len(rows) == 7
+    assert listed > max(0.6 * selected, 50)

@@ -1,0 +1,162 @@
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from statsmodels.stats.multitest import multipletests
+
+from lightning_mirror import FalseDiscoveryProportion, Power, Selection
+from lightning_mirror.selection.statistic import signed_sum, signed_sum_from_gram, winning_margin
+from lightning_mirror.selection.threshold import mirror_q_values, step_up_q_values
+
+from .helpers import assert_fdr_held
+
+STATISTICS = [9, 8, 7, 6, 5, 4, -3.5, 3, 0, -1]
+NAMES = list("abcdefghij")
+
+
+def literal_selection(statistics, level, n_decoys):
+    for t in sorted(np.abs(statistics[statistics != 0])):
+        wins = max(np.sum(statistics >= t), 1)
+        if (np.sum(statistics <= -t) + 1) / (n_decoys * wins) <= level:
+            return statistics >= t
+    return np.zeros(len(statistics), dtype=bool)
+
+
+def ideal_statistics(rng, n_decoys=1, n_true=12, strength=4.0):
+    importances = np.abs(rng.standard_normal((60, 1 + n_decoys)))
+    importances[:n_true, 0] += strength
+    return winning_margin(importances), np.arange(60) < n_true
+
+
+@pytest.mark.parametrize("n_decoys", [1, 3])
+def test_q_values_equal_the_literal_threshold(rng, n_decoys):
+    for _ in range(200):
+        statistics = np.round(rng.normal(0.8, 1.5, rng.integers(1, 40)), 1)
+        level = rng.choice([0.05, 0.1, 0.2, 0.25, 0.5])
+        expected = literal_selection(statistics, level, n_decoys)
+        np.testing.assert_array_equal(mirror_q_values(statistics, n_decoys) <= level, expected)
+
+
+def test_step_up_agrees_with_statsmodels(rng):
+    p_values = rng.random(50) ** 3
+    expected = multipletests(p_values, method="fdr_bh")[1]
+    np.testing.assert_allclose(step_up_q_values(p_values), expected)
+
+
+def test_statistic_from_inner_products_is_the_papers(rng):
+    copies = rng.standard_normal((20, 2, 7))
+    expected = [signed_sum((real + decoy) / 2, (real - decoy) / 2) for real, decoy in copies]
+    np.testing.assert_allclose(signed_sum_from_gram(copies @ copies.transpose(0, 2, 1)), expected)
+
+
+@pytest.mark.parametrize(("n_decoys", "n_true"), [(1, 15), (5, 3)])
+def test_threshold_holds_the_fdr_on_symmetric_statistics(rng, n_decoys, n_true):
+    draws = [ideal_statistics(rng, n_decoys, n_true) for _ in range(400)]
+    assert_fdr_held([(mirror_q_values(m, n_decoys) <= 0.1, t) for m, t in draws], 0.1, 0.9)
+
+
+def test_the_fdr_assertion_fails_on_a_wrong_method(rng):
+    draws = [ideal_statistics(rng) for _ in range(50)]
+    with pytest.raises(AssertionError, match="above the level"):
+        assert_fdr_held([(statistics > 0, truth) for statistics, truth in draws], 0.1, 0.9)
+
+
+def test_names_threshold_and_other_levels():
+    selection = Selection(STATISTICS[::-1], fdr=0.2, feature_names=NAMES[::-1])
+    assert (selection.names, selection.threshold) == (list("abcdef"), 4)
+    assert selection.at(0.3).names == list("abcdefh")
+    assert selection.to_frame()["feature"].tolist()[:7] == list("abcdefh")
+    assert selection.fdr == 0.2
+
+
+def test_an_empty_selection_says_why_and_what_would_help():
+    selection = Selection(STATISTICS, fdr=0.1)
+    assert (selection.names, selection.threshold) == ([], np.inf)
+    for part in ("at least 10 features", "n_decoys=", "0.167"):
+        assert part in str(selection)
+    assert selection.at(0.167).names
+    assert "No level" in str(Selection([-1.0, 0.0]))
+
+
+def test_is_immutable():
+    selection = Selection(STATISTICS, settings={"a": [1]})
+    with pytest.raises(AttributeError):
+        selection.fdr = 0.5
+    with pytest.raises(ValueError, match="read-only"):
+        selection.statistics[0] = 0
+    selection.settings["a"].append(2)
+    assert selection.settings == {"a": [1]}
+
+
+def test_transform_keeps_groups_and_controls():
+    selection = Selection(
+        [2.0, 1.0, -0.5], fdr=0.5, columns=list("uvwxy"), feature_of=[0, -1, 2, 0, 1]
+    )
+    values = np.arange(30.0).reshape(2, 3, 5)
+    np.testing.assert_array_equal(selection.transform(values), values[..., [0, 1, 3, 4]])
+    assert selection.transform(torch.tensor(values)).shape == (2, 3, 4)
+    frame = pd.DataFrame(values[0], columns=list("yxwvu"))
+    assert list(selection.transform(frame).columns) == list("uvxy")
+    with pytest.raises(ValueError, match="4 features"):
+        selection.transform(values[..., :4])
+
+
+def test_round_trips(tmp_path, rng):
+    runs = [Selection(ideal_statistics(rng)[0], effects=rng.random((60, 3))) for _ in range(3)]
+    for selection in (runs[0], Selection.combine(runs), Selection([-1.0])):
+        assert Selection.load(selection.save(tmp_path / "s.json")) == selection
+        assert pickle.loads(pickle.dumps(selection)) == selection
+    assert [path.name for path in tmp_path.iterdir()] == ["s.json"]
+
+
+def test_a_stored_file_of_format_1_opens():
+    selection = Selection.load(Path(__file__).parent / "stored" / "selection_v1.json")
+    assert sorted(selection.names)[:6] == [f"x{j}" for j in range(6)]
+    assert selection.effects.shape == (12, 3)
+    assert selection.diagnostics.skill > 0.5
+
+
+def test_foreign_and_newer_files_are_refused(tmp_path):
+    path = Selection(STATISTICS).save(tmp_path / "s.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    with pytest.raises(ValueError, match="Upgrade"):
+        Selection.load(path)
+    path.write_text("[1]")
+    with pytest.raises(ValueError, match="not written by"):
+        Selection.load(path)
+
+
+@pytest.mark.parametrize("method", ["inclusion", "e_values"])
+def test_combining_holds_the_fdr_and_nests(rng, method):
+    results, truth = [], np.arange(60) < 15
+    for _ in range(15):
+        real = np.abs(rng.standard_normal(60)) + 3.5 * truth
+        pairs = [np.column_stack([real, np.abs(rng.standard_normal(60))]) for _ in range(5)]
+        runs = [Selection(winning_margin(pair), fdr=0.2) for pair in pairs]
+        combined = Selection.combine(runs, method=method)
+        assert set(combined.names) <= set(combined.at(0.3).names)
+        np.testing.assert_allclose(combined.frequency, np.mean([run.mask for run in runs], axis=0))
+        results.append((combined.mask, truth))
+    assert_fdr_held(results, 0.2, 0.8)
+
+
+def test_combining_refuses_repeats_and_other_features():
+    with pytest.raises(ValueError, match="seed of its own"):
+        Selection.combine([Selection(STATISTICS)] * 2)
+    with pytest.raises(ValueError, match="same features"):
+        Selection.combine([Selection(STATISTICS), Selection([1.0])])
+
+
+def test_metrics_average_over_runs():
+    truth = torch.tensor([1, 1, 0, 0])
+    runs = torch.tensor([[1, 1, 1, 1], [1, 0, 0, 0], [0, 0, 0, 0]])
+    proportion, power = FalseDiscoveryProportion(), Power()
+    for metric in (proportion, power):
+        metric.update(runs[:2], truth)
+        metric.update(runs[2].numpy(), truth.numpy())
+    assert proportion.compute() == pytest.approx(0.5 / 3)
+    assert power.compute() == pytest.approx(1.5 / 3)
