@@ -12,7 +12,7 @@ from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
 from .helpers import trainer
 from .scripts import ConvClassifier, class_tensors, loader, tensors
 
-N_ROWS = 801
+N_ROWS = 811
 
 
 def wrapped():

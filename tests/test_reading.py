@@ -72,6 +72,7 @@ FORMS = {
     "padded title": lines("Report,,,", ",,,", HEADER, *ROWS),
     "comments": lines("# one, two, three, four", HEADER, *ROWS[:9], "# checked", *ROWS[9:]),
     "unit row": lines(HEADER, ",m3/s,°C,", *ROWS),
+    "dashes for units": lines(HEADER, ",-,-,", *ROWS),
     "code row": lines(HEADER, "Transform:,5,2,1", *ROWS),
     "empty rows": lines("", HEADER, "", *ROWS[:9], ",,,", "", *ROWS[9:], ",,,"),
     "empty first column": lines(*(f",{line}" for line in (HEADER, *ROWS))),

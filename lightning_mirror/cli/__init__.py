@@ -26,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             from .select import select
 
             select(options)
+    except BrokenPipeError:
+        return 0
     except MISTAKES as error:
         if "--traceback" in words:
             raise

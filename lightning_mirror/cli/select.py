@@ -44,16 +44,18 @@ def select(options: dict[str, Any]) -> None:
             warnings.simplefilter("always", MirrorWarning)
             inputs = series_inputs(read_table(file, **reading), **windowing)
         selection = select_features(inputs, **options)
-    warned = {str(alert.message) for alert in alerts}
-    for note in selection.notes:
-        is_warning = note in warned or note not in inputs.notes
-        if is_warning or not is_quiet:
-            print(f"{'Warning' if note in warned else 'Note'}: {note}", file=sys.stderr)
-
-    settings = {"file": file.name} | windowing | reading | selection.settings
-    selection = selection._replace(settings=settings)
-    print(selection)
-    write_all({folder / name: selection._content(Path(name).suffix) for name in OUTPUTS})
+    selection = selection._replace(
+        settings={"file": file.name} | windowing | reading | selection.settings
+    )
+    # Written first, in case a pipe closes on the output; printed even if writing fails.
+    try:
+        write_all({folder / name: selection._content(Path(name).suffix) for name in OUTPUTS})
+    finally:
+        warned = {str(alert.message) for alert in alerts}
+        for note in selection.notes:
+            if note in warned or note not in inputs.notes or not is_quiet:
+                print(f"{'Warning' if note in warned else 'Note'}: {note}", file=sys.stderr)
+        print(selection)
     if not is_quiet:
         print(f"Wrote {', '.join(OUTPUTS)} to {folder}", file=sys.stderr)
 

@@ -73,7 +73,8 @@ def _statistics(axes: Axes, selection: Selection) -> None:
             axes.axhline(-selection.threshold, color="black", ls=":", lw=1)
     axes.axhline(0, color="black", lw=0.6)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(frameon=False)
+    axes.set_ylim(top=1.3 * (np.abs(values).max() or 1))
+    axes.legend(frameon=False, ncols=3, loc="upper right", fontsize=9)
     part = f" (the largest {len(order)} of {len(values)})" if len(order) < len(values) else ""
     name = "F" if selection.method == "f_test" else "mirror statistic"
     _style(
@@ -90,7 +91,8 @@ def _effects(axes: Axes, selection: Selection) -> None:
     reach = np.abs(effects).max() or 1.0
     image = axes.imshow(effects, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
     names = [selection.feature_names[j] for j in features]
-    labels = [name if len(name) <= MAX_LABEL else f"{name[: MAX_LABEL - 1]}…" for name in names]
+    half = MAX_LABEL // 2 - 1
+    labels = [name if len(name) <= MAX_LABEL else f"{name[:half]}…{name[-half:]}" for name in names]
     axes.set_yticks(range(len(features)), labels, parse_math=False, usetex=False, fontsize=9)
     axes.set_xticks(range(0, effects.shape[1], 1 + effects.shape[1] // 13))
     axes.figure.colorbar(image, ax=axes, label="effect of one standard deviation")
@@ -105,7 +107,7 @@ def _levels(axes: Axes, selection: Selection) -> None:
     axes.plot(
         selection.fdr, selection.mask.sum(), "o", color=DECOY, label="this selection", clip_on=False
     )
-    axes.set_ylim(0, max(counts.max(), 1) * 1.08)
+    axes.set_ylim(0, max(counts.max(), 1) * 1.2)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False, loc="upper left")
     _style(axes, "Selected at each level", "FDR level", "features selected")

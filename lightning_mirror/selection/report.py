@@ -32,8 +32,8 @@ figure { margin: 0 } img { width: 100% } figcaption, .quiet { color: #55606c; fo
 summary { cursor: pointer; margin-top: 1rem }
 """
 CAPTIONS = {
-    "statistics": "A feature that does not matter loses to its decoy about as often as it wins. "
-    "So the losses, mirrored upward, estimate how many wins of that size are false.",
+    "statistics": "A feature that does not matter wins no more often than any of its decoys. "
+    "So the losses, mirrored upward, tell how many wins of that size are likely to be false.",
     "effects": "How the prediction moves, on average, when one past value rises. An effect that "
     "is symmetric, or acts only through another feature, averages to zero here.",
     "levels": "A higher level selects more, and allows a greater share to be false.",

@@ -63,12 +63,13 @@ def _usual_kind(column: tuple[str, ...]) -> str:
 
 
 def _contradicts(cells: list[str], kinds: list[str]) -> bool:
-    """Whether a row cannot be data: text for its date, or text for most of its numbers."""
+    """Whether a row cannot be data: text for its date or most numbers, or none of either."""
     pairs = [(_kind(cell), kind) for cell, kind in zip(cells, kinds, strict=False)]
     numbers = [found for found, kind in pairs if kind == "number" and found]
     is_wordy = 2 * numbers.count("text") > len(numbers)
     is_dated = ("date", "date") in pairs
-    return not is_dated and (is_wordy or ("text", "date") in pairs)
+    is_blank = ("", "date") in pairs and not numbers
+    return not is_dated and (is_wordy or is_blank or ("text", "date") in pairs)
 
 
 def _header_position(rows: list[Row], kinds: list[str]) -> int:

@@ -45,7 +45,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """With plain line ends. Only a code page has to be guessed, and it cannot change a digit."""
     if encoding is None:
         encoding = next((name for mark, name in MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
         is_little = content[1:200:2].count(0) > content[:200:2].count(0)
         encoding = "utf-16-le" if is_little else "utf-16-be"
     try:
@@ -64,6 +64,9 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             "encoding (--encoding)."
         )
     text = text.removeprefix("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"Line {line} holds a NUL byte: the file is damaged, or is not text.")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
