@@ -40,7 +40,7 @@ def arguments(description: str | None, runs: int, cells: Sequence[str]) -> argpa
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, default=runs, help="repetitions a cell")
     parser.add_argument("--cells", nargs="+", default=list(cells), help="default: %(default)s")
-    parser.add_argument("--first-seed", type=int, default=0, help="tuning used 1000 and up")
+    parser.add_argument("--first-seed", type=int, default=100, help="tuning used 0-49 and 1000 up")
     parser.add_argument("--workers", type=int, default=1, help="processes")
     parser.add_argument("--threads", type=int, default=1, help="threads a process")
     parser.add_argument("--data", default="../shared/data", help="see docs/benchmarks.md")

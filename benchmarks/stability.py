@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from functools import cache
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -37,19 +38,36 @@ def repetition(cell: str, seed: int) -> harness.Scores:
     data, truth, _ = problem("danube/ar1", seed) if cell == "planted" else (basel(), None, None)
     seeds = [seed, *(derived_seed(seed, "run", number) for number in range(1, N_RUNS))]
     runs = [fit_and_select(data.redraw(one), "gru", fdr=0.2) for one in seeds]
-    selections = {"one run": runs[0]} | {m: Selection.combine(runs, method=m) for m in COMBINERS}
-    if truth is not None:
-        return {method: harness.score(s.mask, truth) for method, s in selections.items()}
-    return {method: {"names": s.names} for method, s in selections.items()}
+    # Raw, so that the rules can be compared without training again.
+    raw = {"statistics": [run.statistics.tolist() for run in runs]}
+    return {"runs": raw | {"truth": None if truth is None else truth.tolist()}}
+
+
+def summary(stored: dict[str, list[Any]]) -> dict[str, dict[str, list[float]]]:
+    repetitions = [[Selection(run, fdr=0.2) for run in runs] for runs in stored["statistics"]]
+    masks = {"one run": [runs[0].mask for runs in repetitions]}
+    for rule in COMBINERS:
+        masks[rule] = [Selection.combine(runs, method=rule).mask for runs in repetitions]
+    figures = {}
+    for rule, chosen in masks.items():
+        figures[rule] = {"selected": [mask.sum() for mask in chosen]}
+        if stored["truth"][0] is None:
+            overlaps = [(a & b).sum() / max((a | b).sum(), 1) for a, b in combinations(chosen, 2)]
+            figures[rule]["Jaccard"] = [np.mean(overlaps)]
+        else:
+            scores = list(map(harness.score, chosen, map(np.array, stored["truth"])))
+            figures[rule] |= {name: [score[name] for score in scores] for name in scores[0]}
+    return figures
 
 
 if __name__ == "__main__":
     table = harness.run(
         "stability", repetition, harness.arguments(__doc__, 20, ["planted", "basel"])
     )
-    for figures in table.values():
-        if sets := [set(names) for names in figures.pop("names", [])]:
-            figures["selected"] = [len(names) for names in sets]
-            overlaps = [len(a & b) / max(len(a | b), 1) for a, b in combinations(sets, 2)]
-            figures["Jaccard"] = [np.mean(overlaps)]
-    harness.print_long(table)
+    harness.print_long(
+        {
+            (cell, rule): figures
+            for (cell, _), stored in table.items()
+            for rule, figures in summary(stored).items()
+        }
+    )

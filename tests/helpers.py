@@ -30,7 +30,8 @@ def trainer(*callbacks, max_epochs=6, **options):
 
 def fitted(data, model=None, trainer_options=None, **selector_options):
     selector = MirrorSelector(**{"fdr": 0.2, "filename": None, "verbose": False} | selector_options)
-    model = model or SequenceModel(data.n_inputs, task=data.task, n_outputs=data.n_outputs)
+    if model is None:
+        model = SequenceModel(data.n_inputs, task=data.task, n_outputs=data.n_outputs)
     trainer(selector, **trainer_options or {}).fit(model, datamodule=data)
     return selector, model
 

@@ -223,3 +223,12 @@ def test_metrics_are_logged_and_the_mlp_reloads(tmp_path):
     loaded = SequenceModel.load_from_checkpoint(tmp_path / "m.ckpt", weights_only=True)
     inputs = data.mirrored()[:5, 0]
     torch.testing.assert_close(loaded.eval()(inputs), model.eval()(inputs))
+
+
+@pytest.mark.parametrize("shape", [(50, 1), (60, 30, 2), (70, 2, 90)])
+@pytest.mark.parametrize("mirror", ["matched", "paper"])
+def test_the_smallest_and_oddest_shapes(rng, shape, mirror):
+    X = rng.standard_normal(shape)
+    selection = select_features(X, X.reshape(len(X), -1)[:, -1], mirror=mirror, max_epochs=2)
+    assert selection.statistics.shape == shape[-1:]
+    assert selection.statistics[-1] != 0

@@ -180,6 +180,10 @@ def test_manual_optimisation_and_a_step_that_edits_its_input():
     assert_finds_the_drivers(selection_of(wrap(loader()), Manual()))
 
 
+def test_a_compiled_model():
+    assert_finds_the_drivers(selection_of(wrap(loader()), torch.compile(Dense(), backend="eager")))
+
+
 def test_forward_by_name_or_function():
     class Bare(Dense):
         forward = L.LightningModule.forward

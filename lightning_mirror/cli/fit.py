@@ -10,6 +10,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from .. import simulate
 from ..plugin.classes import MirrorDataModule, MirrorSelector, SequenceModel
+from ..plugin.runs import EPOCHS
 from ..selection.arguments import check_choice
 from ..tables.read import read_table
 from ..tables.windows import series_inputs
@@ -88,6 +89,7 @@ def fit(words: Sequence[str]) -> None:
             ConfiguredData,
             args=list(words),
             run=False,
+            trainer_defaults={"max_epochs": EPOCHS},
             seed_everything_default=False,
             auto_configure_optimizers=False,
             save_config_kwargs={"overwrite": True},

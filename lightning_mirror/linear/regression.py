@@ -8,6 +8,8 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
+from ..selection.progress import track
+
 CHUNK_VALUES = 2**23
 # A column with less than this share of its variance left, given the others, adds nothing.
 COLLINEAR = 1e-10
@@ -60,7 +62,7 @@ class Regression:
     def influences(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Some rows at a time: their numbers, (X'X)^-1 X' as (columns, rows), their leverage."""
         size = max(1, CHUNK_VALUES // self.X.shape[1])
-        for start in range(0, len(self.X), size):
+        for start in track(range(0, len(self.X), size), "Robust variances"):
             rows = slice(start, start + size)
             half = blas.dtrmm(1.0, self.root, self.X[rows], side=1, lower=True, trans_a=True)
             leverage = np.einsum("ij,ij->i", half, half)

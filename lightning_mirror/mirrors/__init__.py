@@ -1,4 +1,4 @@
 """Decoys for the features, built without the target. Needs torch.
 
-Inside this package a block of windows is laid out as (values, rows): see ``layout.Layout``.
+Inside this package windows are (columns, time, rows), or flat as (values, rows): see ``Layout``.
 """

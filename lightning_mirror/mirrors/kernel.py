@@ -28,7 +28,7 @@ def kernel_objective(u_gram: Tensor, v_gram: Tensor, w_gram: Tensor) -> Tensor:
 
 
 def block_objective(u_gram: Tensor, v_gram: Tensor, w_gram: Tensor) -> Tensor:
-    """The same quantity from a few rows, by U-centring (Szekely and Rizzo, 2014).
+    """The same quantity from a few rows, by U-centring, which leaves the diagonal out.
 
     The plain formula has a bias of order 1 / n that shrinks with V. On a small block it would
     reward noise for being small.

@@ -12,10 +12,6 @@ from .layout import Blocks, Layout, block_power, matrix_power
 N_STEPS = 8
 DAMPING = 0.5
 TOLERANCE = 0.02
-# A lone decoy gets a little more room than the sample allows: each value's unexplained variance
-# is raised by this share of itself, up to a cap. That buys power, and being relative it leaves
-# near-duplicates close. Several decoys get none, since then two biased wins make a selection.
-SLACK, MAX_SLACK = 0.25, 0.03
 # Single precision halves the time, and is enough up to this variance inflation.
 SINGLE_PRECISION_LIMIT = 50.0
 
@@ -33,9 +29,6 @@ class Knockoff:
 def make_knockoff(covariance: Tensor, layout: Layout, n_decoys: int) -> Knockoff:
     """The shared noise has covariance (K + 1) / K S - S Sigma^-1 S."""
     covariance, precision = _with_inverse(covariance)
-    if n_decoys == 1:
-        covariance.diagonal().add_((SLACK / precision.diagonal()).clamp(max=MAX_SLACK))
-        covariance, precision = _with_inverse(covariance)
     share = (n_decoys + 1) / (2 * n_decoys)
     separation = [share * block for block in max_entropy_separation(covariance, precision, layout)]
     shared = -layout.multiply(separation, layout.multiply(separation, precision).T.contiguous())

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-LINEAR_RANGE = 3.0
+LINEAR_RANGE = 2.0
 
 
 class Scores:
-    """z = asinh((x - median) / s), standardised, where s is three mean absolute deviations.
+    """z = asinh((x - median) / s), standardised, where s is twice the mean absolute deviation.
 
     This is linear in the bulk and logarithmic in the tails, so sums and products of series both
     stay close to linear. Ranks would bend those relations and drown them in ties, and a decoy

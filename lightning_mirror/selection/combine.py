@@ -11,7 +11,7 @@ LEVELS = np.arange(1, 1000) / 1000
 
 
 def by_inclusion_rates(selected: np.ndarray, fdr: float) -> np.ndarray:
-    """Dai et al. (2023), on (runs, features) selections, and then a majority vote.
+    """Dai et al.'s rule, on (runs, features) selections, and then a majority vote.
 
     A feature's rate is the mean of 1{selected} / |selection|. The smallest rates that sum to at
     most ``fdr`` are dropped. So is any feature that under half of the runs select: that takes
@@ -26,7 +26,7 @@ def by_inclusion_rates(selected: np.ndarray, fdr: float) -> np.ndarray:
 
 
 def by_e_values(runs: np.ndarray, selected: np.ndarray, fdr: float, n_decoys: int) -> np.ndarray:
-    """Ren and Barber (2024): e_j = K p 1{M_j >= tau} / (1 + #{M <= -tau}), averaged, then e-BH."""
+    """Ren and Barber's rule: e_j = K p 1{M_j >= tau} / (1 + #{M <= -tau}), averaged, then e-BH."""
     thresholds = np.where(selected, runs, np.inf).min(axis=1, keepdims=True)
     losses = (runs <= -thresholds).sum(axis=1, keepdims=True)
     e_values = (n_decoys * runs.shape[1] * selected / (1 + losses)).mean(axis=0)
