@@ -115,7 +115,7 @@ def test_round_trips(tmp_path, rng):
 
 def test_a_stored_file_of_format_1_opens():
     selection = Selection.load(Path(__file__).parent / "stored" / "selection_v1.json")
-    assert sorted(selection.names)[:6] == [f"x{j}" for j in range(6)]
+    assert set(selection.names[:6]) == {f"x{j}" for j in range(6)}
     assert selection.effects.shape == (12, 3)
     assert selection.diagnostics.skill > 0.5
 
