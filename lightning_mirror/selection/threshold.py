@@ -21,12 +21,6 @@ def mirror_q_values(statistics: np.ndarray, n_decoys: int = 1) -> np.ndarray:
     return np.minimum(q_values, 1.0)
 
 
-def mirror_threshold(statistics: np.ndarray, fdr: float, n_decoys: int = 1) -> float:
-    """The smallest selected statistic, or infinity where no threshold reaches the level."""
-    selected = statistics[mirror_q_values(statistics, n_decoys) <= fdr]
-    return float(selected.min(initial=np.inf))
-
-
 def step_up_q_values(p_values: np.ndarray) -> np.ndarray:
     """Benjamini-Hochberg: q_(i) = min over k >= i of p p_(k) / k, capped at 1."""
     order = np.argsort(p_values)
