@@ -12,6 +12,8 @@ from ..selection.statistic import mirror_statistics
 from .task import Sums
 
 STATISTICS = ("pointwise", "mean")
+# Less gives a little more power; more gives selections that differ less between seeds.
+DISTANCE_POWER = 0.4
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,19 @@ class Readout:
 
 
 def statistics_and_effects(
-    sums: Sums, readout: Readout, feature_of: np.ndarray, n_features: int, statistic: str
+    sums: Sums,
+    readout: Readout,
+    feature_of: np.ndarray,
+    n_features: int,
+    statistic: str,
+    distances: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """M_j and the real copy's mean effects. Columns with a negative ``feature_of`` are skipped.
 
     "pointwise" takes inner products over rows and lags together, and so sees even effects and
-    pure interactions. "mean" averages over the rows first, as the paper does.
+    pure interactions. It weights a column by ``distances``, how far its copies lie apart: between
+    near-equal copies the winner is a matter of luck, however much the model uses them. "mean"
+    averages over the rows first and weights nothing, as the paper does.
     """
     weights = readout.weights.double()
     means = torch.stack([sums.mean[..., readout.first], sums.mean[..., readout.second]])
@@ -51,6 +60,7 @@ def statistics_and_effects(
         first, second = squares[readout.first], squares[readout.second]
         cross = products[readout.first]
         moments = torch.stack([first, cross, cross, second]).unflatten(0, (2, 2))
+        moments = moments * torch.as_tensor(distances) ** (2 * DISTANCE_POWER)
     column_grams = torch.einsum("kac,abc,lbc->ckl", weights, moments, weights).numpy()
     column_effects = torch.einsum("ac,aotc->cot", weights[0], means).numpy()
     if not np.isfinite(column_grams).all():

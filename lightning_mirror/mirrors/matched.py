@@ -16,12 +16,11 @@ from .layout import Blocks, Layout, block_power, product
 from .marginals import OneHotSets, Scores, bin_edges, look_up, sorted_rows
 from .shifts import Shifts
 from .structure import DENSE_LIMIT, Given, partition, regress
+from .ties import lingering, noise_share
 from .volatility import Volatility
 
 # Directions of a feature with less variance than this (a full one-hot set has one) are void.
 VARIANCE_FLOOR = 1e-5
-# Rounding a decoy to 0 or 1 adds noise of its own, so such a column is given less beforehand.
-TWO_VALUED_NOISE = 0.7
 
 
 class MatchedMirror(Mirror):
@@ -44,7 +43,7 @@ class MatchedMirror(Mirror):
         self.given = Given(scores, design.controls, is_wide, rng)
         given = self.given(scores)
         self.parts = [
-            _Part(Layout(part, design.n_steps), scores, given, n_decoys, rng)
+            _Part(Layout(part, design.n_steps), scores, given, self.sample.series, n_decoys, rng)
             for part in track(partition(members, scores, given) if is_wide else [members], "Mirror")
         ]
 
@@ -56,13 +55,17 @@ class _Part:
     """The knockoff of some features' scores, given the controls and common factors."""
 
     def __init__(
-        self, layout: Layout, scores: Tensor, given: Tensor, n_decoys: int, rng: np.random.Generator
+        self,
+        layout: Layout,
+        scores: Tensor,
+        given: Tensor,
+        series: np.ndarray,
+        n_decoys: int,
+        rng: np.random.Generator,
     ) -> None:
         self.layout, self.n_decoys = layout, n_decoys
         values = layout.flatten(scores)
-        low, high = values.aminmax(dim=1, keepdim=True)
-        is_two_valued = (torch.minimum(values - low, high - values) < 1e-5).all(1, keepdim=True)
-        self.noise_share = torch.where(is_two_valued, TWO_VALUED_NOISE, 1.0)
+        self.noise_share = noise_share(values)
         self.coefficients = regress(values, given)
         own = layout.covariances(values - self.coefficients @ given)
         self.whiten = block_power(own, -0.5, VARIANCE_FLOOR)
@@ -77,7 +80,7 @@ class _Part:
         self.volatility = Volatility(innovations, layout)
         self.sample_centre = (values - layout.multiply(self.pull, unexplained)).float()
         self.sample_scale = self.volatility(innovations)
-        self.shocks = innovations.div_(self.sample_scale)
+        self.shocks = lingering(innovations.div_(self.sample_scale), values, layout, series)
 
     def _white(self, values: Tensor, given: Tensor) -> Tensor:
         return self.layout.multiply(self.whiten, values - product(self.coefficients, given))

@@ -8,9 +8,9 @@ from torch import Tensor
 from .layout import Layout, product
 
 # Added to a scale of mean 1. Without it, decoys all but equal their features in calm rows.
-FLOOR = 0.3
+FLOOR = 0.1
 # Sizes that correlate below the first figure share no volatility; above the second, fully.
-SHARED = (0.1, 0.5)
+SHARED = (0.1, 0.3)
 
 
 class Volatility:

@@ -17,6 +17,8 @@ from .batches import InputForm, RowBatch
 from .source import Source, Split
 
 MIN_HELD_OUT_ROWS = 10
+# At least this many, so that a small data set still trains in 20 epochs.
+STEPS_AN_EPOCH = 24
 
 
 class ArraySource(Source):
@@ -34,8 +36,7 @@ class ArraySource(Source):
         gap = check_count("gap", gap, minimum=0)
         self.rows = chronological_split(design.series, val_fraction, gap)
         n_train = len(self.rows["train"])
-        # At least 16 steps an epoch, so that a small data set still trains in 20 epochs.
-        default = int(np.clip(n_train // 16, 8, 128 if n_train < 50_000 else 256))
+        default = int(np.clip(n_train // STEPS_AN_EPOCH, 8, 128 if n_train < 50_000 else 256))
         self.batch_size = default if batch_size is None else check_count("batch_size", batch_size)
         self.set_target(target)
 

@@ -115,7 +115,12 @@ class Explainer:
         sums = attribution_method(settings.attribution)(task)
         visible = np.where(design.hidden, CONTROL, design.feature_of)
         statistics, effects = statistics_and_effects(
-            sums, readout, visible, len(design.feature_names), settings.statistic
+            sums,
+            readout,
+            visible,
+            len(design.feature_names),
+            settings.statistic,
+            mirroring.distances(),
         )
         diagnostics = ranks.from_first(lambda: mirroring.diagnostics().with_skill(self._skill()))
         return Selection(

@@ -12,10 +12,13 @@ from torch import Tensor
 from ..tables.design import CONTROL, Design
 from .ranks import Ranks
 
-LEARNING_RATE = 0.02
+# Slow gates give steadier selections. A short run or a wide model needs them to close sooner.
+LEARNING_RATES = (0.007, 0.02)
+RATE_TIMES_STEPS = 3.4
+FEW_FEATURES = 200
 BETAS = (0.9, 0.99)
 # The penalty on a gate is (BASE + CROWDING * total opening) * loss / rows.
-BASE = 12.0
+BASE = 8.0
 CROWDING = 0.15
 WARM_UP_SHARE = 0.25
 WARM_UP_STEPS = (80, 300)
@@ -102,11 +105,16 @@ class Gate:
         self.loss += max(LOSS_SMOOTHING, 1 / self.steps) * (loss - self.loss)
         self.is_likelihood |= loss < 0
         gradient = packed[:-1].view_as(self.weights) + self._penalty(total_steps)
-        rate = LEARNING_RATE * late_decay(self.steps, total_steps)
+        rate = self._learning_rate(total_steps) * late_decay(self.steps, total_steps)
         weights = onto_simplex(self.weights - rate * self._direction(gradient))
         shortfall = (self._least_opening(total_steps) - weights.sum(dim=0)).clamp(min=0)
         self.weights = (weights + shortfall / self.n_copies) * self.is_live
         return loss
+
+    def _learning_rate(self, total_steps: float) -> float:
+        slowest, fastest = LEARNING_RATES
+        crowding = max(1, self.weights.shape[1] / FEW_FEATURES)
+        return min(fastest, crowding * max(slowest, RATE_TIMES_STEPS / total_steps))
 
     def _penalty(self, total_steps: float) -> float:
         openings = self.weights.sum(dim=0)

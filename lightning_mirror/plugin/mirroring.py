@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -154,6 +155,15 @@ class Mirroring:
         split = self.source.splits[name]
         channels = self.channels(self.rows(name).copies(rows), learn=name == "train")
         return split.form.insert(batch, channels, split.design)
+
+    def distances(self) -> np.ndarray:
+        """Each column's mean absolute difference between two of its copies, all pairs alike."""
+        rows = self.rows("train")
+        copies = rows.copies(torch.arange(0, len(self.design), 1 + len(self.design) // 2048))
+        pairs = list(combinations(copies.unbind(dim=1), 2))
+        return (
+            sum((a - b).abs_().mean(dim=(0, 1)).double() for a, b in pairs) / len(pairs)
+        ).numpy()
 
     def diagnostics(self) -> Diagnostics:
         draw = self.build(Ranks())

@@ -14,7 +14,8 @@ from ..attribution.task import private_randomness
 from ..selection.arguments import check_choice, check_count, derived_seed, resolve_seed
 from .datamodule import DataModuleMixin
 from .gate import late_decay
-from .networks import BACKBONES, Dense, Recurrent, Shortcuts, Transformer
+from .networks import BACKBONES, Dense, Recurrent, Transformer
+from .shortcuts import Shortcuts
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule as Base
@@ -122,6 +123,8 @@ class ModelMixin(Base):
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, DataModuleMixin):
             self._check_against(data)
+            if stage == "fit" and self.shortcuts is not None:
+                self.shortcuts.allow_for(len(data._source.training().design))
         if self.backbone_name == "mlp" and hasattr(data, "n_steps"):
             # DDP needs the first layer's size before the first batch.
             with private_randomness(derived_seed(self.seed, "first layer")), torch.no_grad():

@@ -18,7 +18,7 @@ from ..selection.result import Selection
 from .classes import MirrorDataModule, MirrorSelector, SequenceModel
 
 EPOCHS = 20
-MAX_STEPS = 3000
+MAX_STEPS = 2000
 
 
 def fit_and_select(

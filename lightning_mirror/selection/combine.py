@@ -10,19 +10,20 @@ COMBINERS = ("inclusion", "e_values")
 LEVELS = np.arange(1, 1000) / 1000
 
 
-def by_inclusion_rates(selected: np.ndarray, fdr: float) -> np.ndarray:
-    """Dai et al.'s rule, on (runs, features) selections, and then a majority vote.
+def by_inclusion_rates(runs: np.ndarray, selected: np.ndarray, fdr: float) -> np.ndarray:
+    """Dai et al.'s rule, on (runs, features) statistics and selections.
 
-    A feature's rate is the mean of 1{selected} / |selection|. The smallest rates that sum to at
-    most ``fdr`` are dropped. So is any feature that under half of the runs select: that takes
-    out those that a draw finds by luck, which are also those that differ from seed to seed.
+    A feature's rate is the mean of 1{selected} / |selection|. The weakest features are dropped,
+    as long as their rates sum to at most ``fdr``. Weakest means by the mean of max(M, 0), which
+    varies less between seeds than the rates themselves, by which Dai et al. rank.
     """
     rates = (selected / np.maximum(selected.sum(axis=1, keepdims=True), 1)).mean(axis=0)
-    ranked = np.sort(rates)
-    n_dropped = np.searchsorted(np.cumsum(ranked), fdr, side="right")
-    if n_dropped == len(ranked):
-        return np.zeros(len(rates), dtype=bool)
-    return np.asarray((rates >= ranked[n_dropped]) & (selected.mean(axis=0) >= 0.5))
+    strength = np.maximum(runs, 0).mean(axis=0)
+    order = np.argsort(strength)
+    n_dropped = np.searchsorted(np.cumsum(rates[order]), fdr + 1e-12, side="right")
+    if n_dropped == len(order):
+        return np.zeros(len(order), dtype=bool)
+    return np.asarray((strength >= strength[order[n_dropped]]) & (rates > 0))
 
 
 def by_e_values(runs: np.ndarray, selected: np.ndarray, fdr: float, n_decoys: int) -> np.ndarray:
@@ -40,7 +41,7 @@ def combined_q_values(runs: np.ndarray, n_decoys: int, method: str) -> np.ndarra
     """
     per_run = np.stack([mirror_q_values(run, n_decoys) for run in runs])
     if method == "inclusion":
-        chosen = [by_inclusion_rates(per_run <= level, level) for level in LEVELS]
+        chosen = [by_inclusion_rates(runs, per_run <= level, level) for level in LEVELS]
     else:
         chosen = [by_e_values(runs, per_run <= level / 2, level, n_decoys) for level in LEVELS]
     selected = np.stack(chosen)
