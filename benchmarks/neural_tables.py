@@ -49,7 +49,7 @@ def repetition(cell: str, seed: int) -> harness.Scores:
                 p=int(p), signal=signal, centred=form == "centred", seed=seed
             )
             selection = fit_and_select(mirrored(int(p), seed).redraw(seed, y=y), backbone)
-            scores[f"{signal}/{form}"] = harness.score(selection.mask, truth)
+            scores[f"{signal}/{form}"] = harness.score(selection, truth)
         scores[f"{signal}/oracle"] = harness.score(oracle(X, y, truth, seed), truth)
     return scores
 

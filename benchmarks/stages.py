@@ -57,7 +57,7 @@ class Report(Callback):
 
 def repetition(cell: str, seed: int) -> harness.Scores:
     SECONDS.clear()
-    data = MirrorDataModule(*factor_design(seed=seed)[:2], batch_size=92 // int(cell), seed=seed)
+    data = MirrorDataModule(*factor_design(seed=seed)[:2], batch_size=128 // int(cell), seed=seed)
     with (
         tempfile.TemporaryDirectory() as folder,
         quiet_lightning(),

@@ -14,11 +14,13 @@ from ..selection.arguments import check_count, derived_seed
 from ..tables.design import MIN_ROWS, Design
 from ..tables.target import Target
 from .batches import InputForm, RowBatch
+from .gate import FEW_FEATURES
 from .source import Source, Split
 
 MIN_HELD_OUT_ROWS = 10
-# At least this many, so that a small data set still trains in 20 epochs.
-STEPS_AN_EPOCH = 24
+# At least this many, so that a small data set still trains in 20 epochs. A wide model takes the
+# second figure: its steps cost more, and its gates move faster.
+STEPS_AN_EPOCH = (24, 16)
 
 
 class ArraySource(Source):
@@ -36,7 +38,8 @@ class ArraySource(Source):
         gap = check_count("gap", gap, minimum=0)
         self.rows = chronological_split(design.series, val_fraction, gap)
         n_train = len(self.rows["train"])
-        default = int(np.clip(n_train // STEPS_AN_EPOCH, 8, 128 if n_train < 50_000 else 256))
+        n_steps = STEPS_AN_EPOCH[len(design.feature_names) > FEW_FEATURES]
+        default = int(np.clip(n_train // n_steps, 8, 128 if n_train < 50_000 else 256))
         self.batch_size = default if batch_size is None else check_count("batch_size", batch_size)
         self.set_target(target)
 

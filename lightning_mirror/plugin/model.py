@@ -38,7 +38,7 @@ class ModelMixin(Base):
         n_layers: its depth.
         n_heads: the Transformer's attention heads.
         dropout: within and after the backbone.
-        shortcuts: whether to add effects of single features and pairs to the backbone's
+        shortcuts: whether to add effects of single features, sums and pairs to the backbone's
             prediction. They raise the power; False gives the paper's plain networks.
         lr: AdamW's learning rate, which falls over the second half of training.
         weight_decay: by default, such that unused weights fade over eight epochs.
