@@ -20,6 +20,8 @@ from . import harness, plain, published
 LEVEL = 0.1
 # Of the first fit and of the adaptive one. The best of six pairs for the GRU, on a tuning seed.
 LASSO_PENALTIES = (3.0, 0.02)
+# That GRU's weights a feature. Other backbones' penalties go by the root of their number.
+TUNED_GROUP_SIZE = 96
 
 
 def papers_model(data: MirrorDataModule, backbone: str) -> tuple[SequenceModel, Selection]:
@@ -37,8 +39,9 @@ def adaptive_group_lasso(X: Tensor, y: Tensor, backbone: str, seed: int) -> np.n
     for penalty in LASSO_PENALTIES:
         model = plain.network(X.shape[2], backbone, seed)
         first = next(model.backbone.parameters())
+        sizes = penalty * weights * (len(first) / TUNED_GROUP_SIZE) ** 0.5
 
-        def shrink(first: Tensor = first, sizes: Tensor = penalty * weights) -> None:
+        def shrink(first: Tensor = first, sizes: Tensor = sizes) -> None:
             cut = plain.LEARNING_RATE * sizes / first.norm(dim=0).clamp(min=1e-12)
             first.mul_((1 - cut).clamp(min=0))
 
@@ -113,7 +116,7 @@ def repetition(cell: str, seed: int) -> harness.Scores:
 
 if __name__ == "__main__":
     cells = [f"{s}/{b}" for s in ("weak", "strong") for b in ("lstm", "gru", "transformer")]
-    options = harness.arguments(__doc__, 10, cells)
+    options = harness.arguments(__doc__, 5, cells)
     harness.print_wide(harness.run("baselines", repetition, options))
     print("As printed in the paper, for the design that is not centred:\n")
     harness.print_markdown(

@@ -15,6 +15,7 @@ from lightning_mirror import (
     select_features,
 )
 from lightning_mirror.plugin.array_source import chronological_split
+from lightning_mirror.plugin.shortcuts import count_directions
 from lightning_mirror.simulate import autoregression, even_design, plant, windows
 
 from .helpers import (
@@ -232,3 +233,17 @@ def test_the_smallest_and_oddest_shapes(rng, shape, mirror):
     selection = select_features(X, X.reshape(len(X), -1)[:, -1], mirror=mirror, max_epochs=2)
     assert selection.statistics.shape == shape[-1:]
     assert selection.statistics[-1] != 0
+
+
+def test_unrelated_features_get_stiffer_curves_than_correlated_ones(rng):
+    unrelated = rng.standard_normal((1000, 2, 20))
+    alike = unrelated[:, :, :1] + 0.2 * unrelated
+    freedoms = []
+    for X, directions in ((unrelated, 20), (alike, 1)):
+        data = MirrorDataModule(X, X[:, -1].sum(axis=1))
+        assert count_directions(data._mirroring.design) == pytest.approx(directions, rel=0.1)
+        model = fitted(data, trainer_options={"max_epochs": 1})[1]
+        freedoms.append(float(model.shortcuts.freedom[1]))
+        model.shortcuts.allow_for(10, 20)
+        assert model.shortcuts.freedom[1] == freedoms[-1], "a trained model must not change"
+    assert freedoms[0] < 0.3 < freedoms[1]

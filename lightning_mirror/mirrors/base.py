@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..selection.arguments import random_stream
+from ..selection.diagnostics import Diagnostics
 from ..tables.design import Design
+from .checks import check_decoys
 from .kernel import Refined, convergence_curve
 from .layout import Blocks, Layout
 from .shifts import Shifts, runs
@@ -65,6 +68,11 @@ class Draw(ABC):
     @property
     def curve(self) -> tuple[tuple[int, float], ...]:
         return convergence_curve(self.refined.curves) if self.refined.curves else ()
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        sample = self._mirror.sample
+        return check_decoys(sample, by_column(sample), self.sample_decoys[0])
 
     def _perturbations(self, real: Tensor, centre: Tensor, noise: Tensor, layout: Layout) -> Blocks:
         """The transposed G_j, ready to multiply (values, rows) of noise."""

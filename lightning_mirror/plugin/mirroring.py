@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mirrors.base import Draw, Mirror, by_column
-from ..mirrors.checks import check_decoys
+from ..mirrors.base import Draw, Mirror
 from ..mirrors.kernel import Refined, optimise_perturbations
 from ..mirrors.layout import Layout
 from ..mirrors.matched import MatchedMirror
@@ -166,9 +165,7 @@ class Mirroring:
         ).numpy()
 
     def diagnostics(self) -> Diagnostics:
-        draw = self.build(Ranks())
-        assert self.fit is not None
-        return check_decoys(self.fit.sample, by_column(self.fit.sample), draw.sample_decoys[0])
+        return self.build(Ranks()).diagnostics
 
     def state(self) -> dict[str, Any]:
         """Tensors and plain values only. The decoys are rebuilt from the seed and the G_j."""
@@ -217,5 +214,5 @@ class Mirroring:
         other = Mirroring(source, self.options, seed)
         other.fit, other.fingerprint = self.fit, self.fingerprint
         if other.seed == self.seed:
-            other.draw, other._rows = self.draw, dict(self._rows)
+            other.draw, other._rows = self.draw, self._rows
         return other

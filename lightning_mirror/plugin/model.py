@@ -15,7 +15,7 @@ from ..selection.arguments import check_choice, check_count, derived_seed, resol
 from .datamodule import DataModuleMixin
 from .gate import late_decay
 from .networks import BACKBONES, Dense, Recurrent, Transformer
-from .shortcuts import Shortcuts
+from .shortcuts import Shortcuts, count_directions
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule as Base
@@ -124,7 +124,8 @@ class ModelMixin(Base):
         if isinstance(data, DataModuleMixin):
             self._check_against(data)
             if stage == "fit" and self.shortcuts is not None:
-                self.shortcuts.allow_for(len(data._source.training().design))
+                design = data._source.training().design
+                self.shortcuts.allow_for(len(design), count_directions(design))
         if self.backbone_name == "mlp" and hasattr(data, "n_steps"):
             # DDP needs the first layer's size before the first batch.
             with private_randomness(derived_seed(self.seed, "first layer")), torch.no_grad():

@@ -8,12 +8,25 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize, one_hot
 
+from ..tables.design import Design
+
 MAX_LAGS = 32
 MAX_HEADS = 4
 PAIR_RANK = 8
-# With this many rows a feature, each can afford a curve and a lag profile of its own.
-AMPLE_ROWS = 36
+# With this many rows a feature, and a direction in which the features vary, each can afford a
+# curve and a lag profile of its own. Uncorrelated features offer far more noise to fit.
+AMPLE_ROWS = (36, 100)
 USUAL_ROWS = 2160
+SAMPLE_ROWS = 1024
+
+
+def count_directions(design: Design) -> float:
+    """(sum of eigenvalues)^2 / sum of their squares: 1 for equal columns, p for unrelated ones."""
+    step = 1 + len(design) // SAMPLE_ROWS
+    newest = torch.from_numpy(design.standardised(slice(None, None, step))[:, -1])
+    newest = normalize(newest - newest.mean(dim=0), dim=0)
+    gram = newest @ newest.T
+    return max(1.0, float(gram.trace() ** 2 / gram.square().sum().clamp(min=1e-12)))
 
 
 class Shortcuts(nn.Module):
@@ -48,25 +61,27 @@ class Shortcuts(nn.Module):
         self.pair_mixing = nn.Parameter(heads) if n_outputs > 1 else None
 
         self.mean_size = nn.Buffer(torch.zeros(n_inputs))
-        self.freedom = nn.Buffer(torch.ones(2))
-        self.allow_for(USUAL_ROWS)
+        self.freedom = nn.Buffer(torch.ones(3))
+        self.allow_for(USUAL_ROWS, n_inputs)
 
-    def allow_for(self, n_rows: int) -> None:
-        """Set how freely curves and pairs are fitted. A trained model keeps what it had."""
+    def allow_for(self, n_rows: int, n_directions: float) -> None:
+        """Set how freely filters, curves and pairs are fitted. A trained model keeps what it had."""
         if self.curves.any():
             return
-        plenty = min(1.0, n_rows / (AMPLE_ROWS * self.n_inputs))
-        pairs = min(0.25, 15 / self.n_inputs) * min(1.0, 1.7 * plenty)
-        self.freedom.copy_(torch.tensor([plenty**2, pairs]))
+        by_width = min(1.0, n_rows / (AMPLE_ROWS[0] * self.n_inputs))
+        by_both = min(by_width, n_rows / (AMPLE_ROWS[1] * n_directions))
+        pairs = min(0.25, 15 / self.n_inputs) * min(1.0, 1.7 * by_width)
+        self.freedom.copy_(torch.tensor([by_width * by_both, by_both**2, pairs]))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        inputs, (own_freedom, pair_freedom) = inputs[:, -MAX_LAGS:], self.freedom
+        filter_freedom, curve_freedom, pair_freedom = self.freedom
+        inputs = inputs[:, -MAX_LAGS:]
         lags = slice(-inputs.shape[1], None)
         shared = normalize(self.shared_filter[lags], dim=0)
-        filters = normalize(shared + 2 * own_freedom * self.own_filters[lags], dim=0)
+        filters = normalize(shared + 2 * filter_freedom * self.own_filters[lags], dim=0)
         filtered = (inputs * filters).sum(dim=1)
 
-        singles = self._shapes(filtered) @ (6 * own_freedom * self.curves)
+        singles = self._shapes(filtered) @ (6 * curve_freedom * self.curves)
         sums = torch.tanh(2 * (filtered @ self.sums) + 3 * self.sum_offsets) @ (2 * self.sum_mixing)
         left, right = (filtered @ self.factors).unflatten(1, (2, self.n_heads, -1)).unbind(1)
         pairs = pair_freedom * (left * right).sum(dim=2)
