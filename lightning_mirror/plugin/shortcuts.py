@@ -65,7 +65,7 @@ class Shortcuts(nn.Module):
         self.allow_for(USUAL_ROWS, n_inputs)
 
     def allow_for(self, n_rows: int, n_directions: float) -> None:
-        """Set how freely filters, curves and pairs are fitted. A trained model keeps what it had."""
+        """Set how freely filters, curves and pairs are fitted, unless the model is trained."""
         if self.curves.any():
             return
         by_width = min(1.0, n_rows / (AMPLE_ROWS[0] * self.n_inputs))
