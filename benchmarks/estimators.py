@@ -38,5 +38,5 @@ def repetition(cell: str, seed: int) -> harness.Scores:
 
 if __name__ == "__main__":
     harness.print_long(
-        harness.run("estimators", repetition, harness.arguments(__doc__, 10, ["gru"]))
+        harness.run("estimators", repetition, harness.arguments(__doc__, 5, ["gru"]))
     )

@@ -62,4 +62,8 @@ if __name__ == "__main__":
         for (cell, method), figures in table.items()
     }
     paper = {cell: figures[0] for cell, figures in published.NEURAL.items()}
-    harness.print_wide(by_signal, {"the paper": paper})
+    power = {key: np.mean(figures["power"]) for key, figures in by_signal.items()}
+    shares = {cell: f"{power[cell, 'printed'] / power[cell, 'oracle']:.2f}" for cell, _ in power}
+    harness.print_wide(by_signal, {"printed / oracle power": shares, "the paper": paper})
+    warned = [value for figures in table.values() for value in figures.get("warned", [])]
+    print(f"The diagnostics warned in {sum(warned):.0f} of {len(warned)} runs.")

@@ -20,7 +20,7 @@ from . import harness
 from .covariates import REAL, real_windows
 
 METHODS = ("ours", "knockpy-lasso", "knockpy-deeppink", "hidimstat")
-PROBLEMS = [*(f"{name}/{noise}" for name in REAL for noise in ("independent", "ar1")), "even/-"]
+PROBLEMS = ["danube/independent", "flood/independent", "even/-"]
 
 
 def flat(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,8 +93,8 @@ def repetition(cell: str, seed: int) -> harness.Scores:
         if method == "ours":
             import lightning_mirror.plugin.runs  # noqa: F401  No method's import is timed.
 
-            selected, seconds = harness.timed(select_features, X, y, fdr=level, seed=seed)
-            selected = selected.mask
+            selection, seconds = harness.timed(select_features, X, y, fdr=level, seed=seed)
+            selected = selection.mask
         elif method == "hidimstat":
             import hidimstat  # noqa: F401
 

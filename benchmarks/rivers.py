@@ -1,8 +1,8 @@
 """The paper's river study, at q = 0.2. A cell is REGION/RESPONSE/MODEL.
 
-RESPONSE is "real", for which the graph is only a proxy for the truth, or "synthetic". A repetition
-is the mean over the region's targets. "direct", "second" and "null" are the shares selected of
-each kind of gauge, and the MSE is on the last fifth of the rows.
+RESPONSE is "real", for which the graph is only a proxy for the truth, or "synthetic". The runs
+take the region's targets in turn. "direct", "second" and "null" are the shares selected of each
+kind of gauge, and the MSE is on the last fifth of the rows.
 """
 
 from __future__ import annotations
@@ -113,12 +113,8 @@ def study(cell: str, target: str, role: Roles, seed: int) -> harness.Scores:
 
 
 def repetition(cell: str, seed: int) -> harness.Scores:
-    found = targets(cell.split("/")[0])
-    studies = [study(cell, *pair, 100 * seed + place) for place, pair in enumerate(found.items())]
-    return {
-        method: {name: float(np.nanmean([s[method][name] for s in studies])) for name in figures}
-        for method, figures in studies[0].items()
-    }
+    found = list(targets(cell.split("/")[0]).items())
+    return study(cell, *found[seed % len(found)], seed)
 
 
 if __name__ == "__main__":
@@ -128,4 +124,4 @@ if __name__ == "__main__":
         for region in ("flood", "danube")
         for response in ("real", "synthetic")
     ]
-    harness.print_long(harness.run("rivers", repetition, harness.arguments(__doc__, 5, cells)))
+    harness.print_long(harness.run("rivers", repetition, harness.arguments(__doc__, 6, cells)))

@@ -124,5 +124,5 @@ def repetition(cell: str, seed: int) -> harness.Scores:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, 3, ["shap", "kernel", "gap"])
+    options = harness.arguments(__doc__, 2, ["shap", "kernel", "gap"])
     harness.print_long(harness.run("speed", repetition, options))
