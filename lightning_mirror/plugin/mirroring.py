@@ -159,10 +159,9 @@ class Mirroring:
         """Each column's mean absolute difference between two of its copies, all pairs alike."""
         rows = self.rows("train")
         copies = rows.copies(torch.arange(0, len(self.design), 1 + len(self.design) // 2048))
-        pairs = list(combinations(copies.unbind(dim=1), 2))
-        return (
-            sum((a - b).abs_().mean(dim=(0, 1)).double() for a, b in pairs) / len(pairs)
-        ).numpy()
+        pairs = combinations(copies.unbind(dim=1), 2)
+        gaps = [(first - second).abs_().mean(dim=(0, 1)) for first, second in pairs]
+        return torch.stack(gaps).double().mean(dim=0).numpy()
 
     def diagnostics(self) -> Diagnostics:
         return self.build(Ranks()).diagnostics
