@@ -172,7 +172,7 @@ def after_gaps(times: pd.Series, is_first: np.ndarray, notes: list[str]) -> np.n
     if is_first.all():
         return np.zeros(len(times), dtype=bool)
     usual = np.median(steps[~is_first])
-    if is_dated and usual == 86_400 and times.dt.dayofweek.max() < 5:
+    if is_dated and usual == 86_400 and times.dt.day_of_week.max() < 5:
         notes.append("The rows are working days, so a weekend is not a gap.")
         days = times.to_numpy().astype("datetime64[D]")
         steps[1:] = np.busday_count(days[:-1], days[1:]) * usual
