@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_mirror.selection.progress import progress
+from lightning_mirror.core.progress import progress
 from lightning_mirror.selection.threshold import false_discovery_proportion, power
 
 RESULTS = Path(__file__).parent / "results"

@@ -5,9 +5,9 @@ A cell is DATA/NOISE.
 
 from __future__ import annotations
 
+from lightning_mirror.data.design import make_design
 from lightning_mirror.linear.procedure import Options
 from lightning_mirror.simulate import NOISES, plant
-from lightning_mirror.tables.design import make_design
 
 from . import harness
 from .covariates import REAL, real_windows

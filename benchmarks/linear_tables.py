@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from lightning_mirror.data.design import make_design
 from lightning_mirror.linear.procedure import LinearFit, Options
 from lightning_mirror.linear.regression import Regression
 from lightning_mirror.linear.two_stage import by_group_lasso
 from lightning_mirror.simulate import linear_design
-from lightning_mirror.tables.design import make_design
 
 from . import harness, published
 

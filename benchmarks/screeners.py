@@ -13,10 +13,10 @@ from importlib.util import find_spec
 import numpy as np
 from scipy import special
 
+from lightning_mirror.data.design import make_design
 from lightning_mirror.linear.matrix import design_matrix
 from lightning_mirror.linear.screening import FALSE_ENTRY, group_lasso
 from lightning_mirror.simulate import linear_design
-from lightning_mirror.tables.design import make_design
 
 from . import harness
 

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from lightning_mirror import MirrorDataModule, Selection, read_table
+from lightning_mirror.core.seeds import derived_seed
 from lightning_mirror.plugin.runs import fit_and_select
-from lightning_mirror.selection.arguments import derived_seed
 from lightning_mirror.selection.combine import COMBINERS
 
 from . import harness

@@ -18,7 +18,7 @@ from lightning.pytorch import Callback
 
 from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
 from lightning_mirror.attribution.task import Task
-from lightning_mirror.plugin.mirroring import Mirroring
+from lightning_mirror.engine.mirroring import Mirroring
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 from lightning_mirror.simulate import factor_design
 

@@ -12,6 +12,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from .calibrate import check_fdr as check_fdr
+    from .core.alerts import MirrorWarning as MirrorWarning
+    from .data.groups import group_near_duplicates as group_near_duplicates
+    from .data.windows import lag_windows as lag_windows
     from .linear.estimator import GroupGaussianMirror as GroupGaussianMirror
     from .plugin.classes import MirrorDataModule as MirrorDataModule
     from .plugin.classes import MirrorSelector as MirrorSelector
@@ -19,24 +22,21 @@ if TYPE_CHECKING:
     from .plugin.metrics import FalseDiscoveryProportion as FalseDiscoveryProportion
     from .plugin.metrics import Power as Power
     from .select import select_features as select_features
-    from .selection.arguments import MirrorWarning as MirrorWarning
     from .selection.result import Selection as Selection
-    from .tables.groups import group_near_duplicates as group_near_duplicates
     from .tables.read import read_table as read_table
-    from .tables.windows import lag_windows as lag_windows
 
 _HOMES = {
     "FalseDiscoveryProportion": "plugin.metrics",
     "GroupGaussianMirror": "linear.estimator",
     "MirrorDataModule": "plugin.classes",
     "MirrorSelector": "plugin.classes",
-    "MirrorWarning": "selection.arguments",
+    "MirrorWarning": "core.alerts",
     "Power": "plugin.metrics",
     "Selection": "selection.result",
     "SequenceModel": "plugin.classes",
     "check_fdr": "calibrate",
-    "group_near_duplicates": "tables.groups",
-    "lag_windows": "tables.windows",
+    "group_near_duplicates": "data.groups",
+    "lag_windows": "data.windows",
     "read_table": "tables.read",
     "select_features": "select",
 }

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from .core.alerts import MirrorWarning
+from .core.arguments import check_count
+from .core.progress import track
+from .core.seeds import derived_seed, resolve_seed
+from .data.inputs import as_inputs
 from .select import make_runner
-from .selection.arguments import MirrorWarning, check_count, derived_seed, resolve_seed
-from .selection.progress import track
 from .selection.threshold import false_discovery_proportion, power
 from .simulate import plant
-from .tables.inputs import as_inputs
 
 
 @dataclass(frozen=True)

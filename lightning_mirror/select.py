@@ -5,21 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .selection.arguments import (
-    check_choice,
-    check_count,
-    check_level,
-    derived_seed,
-    quoted,
-    resolve_seed,
-    warn,
-)
+from .core.alerts import warn
+from .core.arguments import check_choice, check_count, check_level, quoted
+from .core.limits import linear_bytes
+from .core.progress import track
+from .core.seeds import derived_seed, resolve_seed
+from .data.inputs import Inputs, as_inputs
+from .data.target import single_target
 from .selection.combine import COMBINERS
-from .selection.progress import track
 from .selection.result import Selection
-from .tables.inputs import Inputs, as_inputs
-from .tables.limits import linear_bytes
-from .tables.target import single_target
 
 MODELS = ("linear", "gru", "lstm", "transformer", "mlp")
 LINEAR_OPTIONS = ("method", "noise", "covariance", "screen")

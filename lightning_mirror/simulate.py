@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from .selection.arguments import check_choice, random_stream
+from .core.arguments import check_choice
+from .core.seeds import random_stream
 
 NOISES = ("independent", "ar1", "scaled", "ar1_scaled")
 

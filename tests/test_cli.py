@@ -9,7 +9,7 @@ import pytest
 
 from lightning_mirror import Selection
 from lightning_mirror.cli import main
-from lightning_mirror.selection import files, progress
+from lightning_mirror.core import files, progress
 
 from .conftest import ROOT
 

@@ -14,8 +14,8 @@ from lightning_mirror import (
     check_fdr,
     select_features,
 )
-from lightning_mirror.plugin.array_source import chronological_split
-from lightning_mirror.plugin.shortcuts import count_directions
+from lightning_mirror.models.shortcuts import count_directions
+from lightning_mirror.plugin.sources.arrays import chronological_split
 from lightning_mirror.simulate import autoregression, even_design, plant, windows
 
 from .helpers import (

@@ -4,10 +4,10 @@ import torch
 from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import pdist, squareform
 
+from lightning_mirror.data.design import make_design
 from lightning_mirror.mirrors import kernel
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.paper import PaperMirror
-from lightning_mirror.tables.design import make_design
 
 
 def rbf(points, width):

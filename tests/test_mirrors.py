@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from lightning_mirror import MirrorDataModule
+from lightning_mirror.data.design import make_design
 from lightning_mirror.mirrors import base, matched, rows, structure
 from lightning_mirror.mirrors.knockoff import make_knockoff
 from lightning_mirror.mirrors.layout import Layout
@@ -10,7 +11,6 @@ from lightning_mirror.mirrors.paper import PaperMirror
 from lightning_mirror.mirrors.shifts import Shifts
 from lightning_mirror.mirrors.ties import lingering
 from lightning_mirror.simulate import autoregression, windows
-from lightning_mirror.tables.design import make_design
 
 
 def correlated(rng, n=2000, p=8, m=2):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from lightning_mirror import lag_windows, read_table
-from lightning_mirror.tables import limits
+from lightning_mirror.core import limits
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(

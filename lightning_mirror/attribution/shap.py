@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..selection.arguments import check_count
+from ..core.arguments import check_count
 from .task import Function, Sums, Task, explainable
 
 

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..selection.arguments import derived_seed, random_stream
-from ..selection.progress import track
+from ..core.progress import track
+from ..core.seeds import derived_seed, random_stream
 
 BLOCK_ROWS = 256
 MAX_ROWS = 25_600

@@ -9,11 +9,11 @@ from typing import Any
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from .. import simulate
+from ..core.arguments import check_choice
+from ..data.windows import series_inputs
 from ..plugin.classes import MirrorDataModule, MirrorSelector, SequenceModel
 from ..plugin.runs import EPOCHS
-from ..selection.arguments import check_choice
 from ..tables.read import read_table
-from ..tables.windows import series_inputs
 
 DESIGNS: dict[str, Any] = {
     "factor": simulate.factor_design,

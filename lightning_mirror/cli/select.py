@@ -8,12 +8,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ..core.alerts import MirrorWarning
+from ..core.arguments import check_level
+from ..core.files import write_all
+from ..core.progress import progress
+from ..data.windows import SERIES_OPTIONS, series_inputs
 from ..select import select_features
-from ..selection.arguments import MirrorWarning, check_level
-from ..selection.files import write_all
-from ..selection.progress import progress
 from ..tables.read import READ_OPTIONS, read_table
-from ..tables.windows import SERIES_OPTIONS, series_inputs
 
 OUTPUTS = ("selection.json", "selection.csv", "report.html")
 
@@ -49,7 +50,7 @@ def select(options: dict[str, Any]) -> None:
     )
     # Written first, in case a pipe closes on the output; printed even if writing fails.
     try:
-        write_all({folder / name: selection._content(Path(name).suffix) for name in OUTPUTS})
+        write_all({folder / name: selection.content(Path(name).suffix) for name in OUTPUTS})
     finally:
         warned = {str(alert.message) for alert in alerts}
         for note in selection.notes:

@@ -10,10 +10,11 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..selection.arguments import resolve_seed, warn
-from ..tables.inputs import as_inputs
-from ..tables.limits import linear_bytes
-from ..tables.target import single_target
+from ..core.alerts import warn
+from ..core.limits import linear_bytes
+from ..core.seeds import resolve_seed
+from ..data.inputs import as_inputs
+from ..data.target import single_target
 from .procedure import LinearFit, Options
 from .two_stage import Screener
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..tables.design import CONTROL, Design
+from ..data.design import CONTROL, Design
 from .regression import COLLINEAR, symmetric_power
 
 CHUNK_VALUES = 2**20

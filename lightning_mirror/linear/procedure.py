@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..selection.arguments import check_choice, check_level, quoted, random_stream, warn
+from ..core.alerts import warn
+from ..core.arguments import check_choice, check_level, quoted
+from ..core.seeds import random_stream
+from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
 from ..selection.result import Selection
 from ..selection.threshold import step_up_q_values
-from ..tables.design import Design
 from .matrix import Matrix, design_matrix
 from .regression import CollinearError, Regression
 from .statistics import Sandwich, f_tests, paper_statistics, sandwich, wild_statistics

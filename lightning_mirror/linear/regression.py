@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from ..selection.progress import track
+from ..core.progress import track
 
 CHUNK_VALUES = 2**23
 # A column with less than this share of its variance left, given the others, adds nothing.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tables.design import Design
+from ..data.design import Design
 from .matrix import design_matrix
 from .screening import group_lasso
 

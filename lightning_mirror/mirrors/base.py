@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..selection.arguments import random_stream
+from ..core.seeds import random_stream
+from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
-from ..tables.design import Design
 from .checks import check_decoys
 from .kernel import Refined, convergence_curve
 from .layout import Blocks, Layout

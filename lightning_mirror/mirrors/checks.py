@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
-from ..tables.design import Design
 
 LINK_LIMIT = 0.06
 MEMORY_LIMIT = 0.06

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..selection.arguments import random_stream
-from ..selection.progress import track
-from ..tables.design import Design
+from ..core.progress import track
+from ..core.seeds import random_stream
+from ..data.design import Design
 from .base import Draw, Mirror, Refine, by_column
 from .covariance import shrunk_covariance
 from .knockoff import make_knockoff

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..selection.arguments import random_stream
-from ..tables.design import Design
+from ..core.seeds import random_stream
+from ..data.design import Design
 from .base import Draw, Mirror, Refine, by_column
 from .layout import Layout, block_power
 from .shifts import Shifts

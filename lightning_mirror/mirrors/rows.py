@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..tables.design import Design
+from ..data.design import Design
 from .base import Draw, by_column
 
 CACHE_VALUES = 2**28

@@ -11,20 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..selection.arguments import check_count
-from ..selection.progress import progress
-from ..tables.design import CONTROL
-from ..tables.inputs import as_inputs
-from ..tables.limits import mirror_bytes
-from ..tables.target import as_target
-from ..tables.windows import SERIES_OPTIONS, series_inputs
-from .array_source import ArraySource
-from .batches import RowBatch
+from ..core.arguments import check_count
+from ..core.limits import mirror_bytes
+from ..core.progress import progress
+from ..data.design import CONTROL
+from ..data.inputs import as_inputs
+from ..data.target import as_target
+from ..data.windows import SERIES_OPTIONS, series_inputs
+from ..engine.batches import RowBatch
+from ..engine.mirroring import Mirroring, MirrorOptions
+from ..engine.source import Source
 from .forwarding import ForwardingMixin
-from .loader_source import LoaderSource
-from .mirroring import Mirroring, MirrorOptions
 from .ranks import Mailbox, Ranks
-from .source import Source
+from .sources.arrays import ArraySource
+from .sources.loaders import LoaderSource
 
 if TYPE_CHECKING:
     import pandas as pd

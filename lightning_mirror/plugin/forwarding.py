@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .batches import RowBatch
-from .source import Source, overrides
+from ..engine.batches import RowBatch
+from ..engine.source import Source, overrides
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningDataModule as Base

@@ -11,11 +11,12 @@ from torchmetrics import MeanSquaredError, Metric
 from torchmetrics.classification import BinaryAccuracy, MulticlassAccuracy
 
 from ..attribution.task import private_randomness
-from ..selection.arguments import check_choice, check_count, derived_seed, resolve_seed
+from ..core.arguments import check_choice, check_count
+from ..core.seeds import derived_seed, resolve_seed
+from ..engine.gate import late_decay
+from ..models.networks import BACKBONES, Dense, Recurrent, Transformer
+from ..models.shortcuts import Shortcuts, count_directions
 from .datamodule import DataModuleMixin
-from .gate import late_decay
-from .networks import BACKBONES, Dense, Recurrent, Transformer
-from .shortcuts import Shortcuts, count_directions
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule as Base

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
+from ..engine.batches import RowBatch, pick, put
+from ..engine.source import Source
 from ..selection.result import Selection
-from .batches import RowBatch, pick, put
 from .forwarding import ForwardingMixin
-from .source import Source
 
 
 class UnmirroredMixin(ForwardingMixin):

@@ -12,8 +12,8 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from ..attribution.task import private_randomness
-from ..selection.arguments import MirrorWarning
-from ..selection.progress import progress_bar
+from ..core.alerts import MirrorWarning
+from ..core.progress import progress_bar
 from ..selection.result import Selection
 from .classes import MirrorDataModule, MirrorSelector, SequenceModel
 

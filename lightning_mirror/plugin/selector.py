@@ -14,14 +14,15 @@ from torch import Tensor
 from ..attribution.importance import STATISTICS
 from ..attribution.methods import attribution_method
 from ..attribution.task import BLOCK_ROWS, MAX_ROWS, explainable
-from ..selection.arguments import check_choice, check_count, check_level, warn
-from ..selection.display import headline
-from ..selection.progress import progress
+from ..core.alerts import warn
+from ..core.arguments import check_choice, check_count, check_level
+from ..core.progress import progress
+from ..engine.calling import Caller
+from ..engine.explain import DIVERGED, Explainer, Settings
+from ..report.text import headline
 from ..selection.result import Selection
-from .calling import Caller
 from .checkpoints import best_weights, load_weights
 from .datamodule import DataModuleMixin
-from .explain import DIVERGED, Explainer, Settings
 from .ranks import Mailbox, Ranks
 
 if TYPE_CHECKING:
@@ -86,12 +87,12 @@ class SelectorMixin(Base):
         return self._selection
 
     def _receive(self, stored: dict[str, Any] | None) -> None:
-        self._selection = None if stored is None else Selection._from_dict(stored)
+        self._selection = None if stored is None else Selection.from_dict(stored)
 
     def _set(self, selection: Selection | None, trainer: Any) -> None:
         self._mailbox.deliver(self._receive)
         self._selection = selection
-        self._mailbox.post(None if selection is None else selection._to_dict(), trainer)
+        self._mailbox.post(None if selection is None else selection.to_dict(), trainer)
 
     def select(
         self, model: Any, datamodule: Any, *, ckpt_path: str | os.PathLike[str] | None = None
@@ -238,7 +239,7 @@ class SelectorMixin(Base):
 
     def state_dict(self) -> dict[str, Any]:
         # Empty until there is a result, or loading an early checkpoint would wipe it.
-        return {} if self.selection is None else {"selection": self.selection._to_dict()}
+        return {} if self.selection is None else {"selection": self.selection.to_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.selection is None:
@@ -270,7 +271,7 @@ def _save(selection: Selection, path: str) -> None:
     import fsspec
 
     with fsspec.open(path, "wb") as file:
-        file.write(selection._content(os.path.splitext(path)[1]))
+        file.write(selection.content(os.path.splitext(path)[1]))
 
 
 def _repeat_warnings(selection: Selection) -> None:

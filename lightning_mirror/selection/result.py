@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import display
-from .arguments import check_choice, check_level, quoted
+from ..core.arguments import check_choice, check_level, quoted
+from ..core.files import spreadsheet_text, write_all
+from ..report import text as display
 from .combine import COMBINERS, combined_q_values
 from .diagnostics import Diagnostics, pooled
-from .files import spreadsheet_text, write_all
 from .threshold import mirror_q_values
 
 if TYPE_CHECKING:
@@ -193,32 +193,32 @@ class Selection:
 
     def plot(self, kind: str = "all") -> Figure:
         """A figure of "statistics", "effects", "levels", "convergence", or "all" of them."""
-        from .plots import plot_selection
+        from ..report.plots import plot_selection
 
         return plot_selection(self, kind)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write JSON for ``load``; or, by the suffix, a ``.csv`` table or an ``.html`` report."""
         target = Path(path)
-        write_all({target: self._content(target.suffix.lower())})
+        write_all({target: self.content(target.suffix.lower())})
         return target
 
-    def _content(self, suffix: str) -> bytes:
+    def content(self, suffix: str) -> bytes:
         if suffix == ".csv":
             table = self.to_frame()
             table["feature"] = table["feature"].map(spreadsheet_text)
             # The byte-order mark is how Excel knows that the file is UTF-8.
             return table.to_csv(index=False).encode("utf-8-sig")
         if suffix in (".html", ".htm"):
-            from .report import report_page
+            from ..report.page import report_page
 
             return report_page(self).encode()
-        return (json.dumps(self._to_dict(), ensure_ascii=False) + "\n").encode()
+        return (json.dumps(self.to_dict(), ensure_ascii=False) + "\n").encode()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Selection:
         try:
-            return cls._from_dict(json.loads(Path(path).read_text(encoding="utf-8-sig")))
+            return cls.from_dict(json.loads(Path(path).read_text(encoding="utf-8-sig")))
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{path} cannot be read as a selection: {error}") from None
 
@@ -264,14 +264,14 @@ class Selection:
     def _replace(self, **changes: Any) -> Selection:
         return type(self)(**self._arguments() | changes)
 
-    def _to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """Plain JSON types only, which a weights-only checkpoint can also hold."""
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "selected": self.names}
         fields = self._arguments() | {"diagnostics": asdict(self.diagnostics)}
         return dict(json.loads(json.dumps(header | fields, default=_plain)))
 
     @classmethod
-    def _from_dict(cls, stored: Any) -> Selection:
+    def from_dict(cls, stored: Any) -> Selection:
         if not isinstance(stored, dict) or stored.get("format") != FORMAT:
             raise ValueError("it was not written by Selection.save.")
         if stored["format_version"] > FORMAT_VERSION:
@@ -285,6 +285,9 @@ class Selection:
         }
         return cls(**fields | {"diagnostics": Diagnostics(**checks)})
 
+    # Pickles written by release 0.1 call it by this name.
+    _from_dict = from_dict
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Selection is immutable. Use at(fdr) for another level.")
 
@@ -292,10 +295,10 @@ class Selection:
         raise AttributeError("A Selection is immutable.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._from_dict, (self._to_dict(),)
+        return self.from_dict, (self.to_dict(),)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Selection) and self._to_dict() == other._to_dict()
+        return isinstance(other, Selection) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
         return hash((self._feature_names, self.fdr, self.statistics.tobytes()))

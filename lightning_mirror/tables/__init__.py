@@ -1,1 +1,1 @@
-"""From files, frames and arrays to checked windows. Needs numpy and pandas."""
+"""Reading files, and the dates, numbers and headers in them. Needs pandas."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..selection.arguments import quoted, unknown_name
+from ..core.arguments import quoted, unknown_name
 
 
 def to_numpy(values: Any) -> np.ndarray:

@@ -14,9 +14,9 @@ from pathlib import Path
 import pandas as pd
 from pandas.api import types
 
-from ..selection.arguments import check_choice, quoted
+from ..core.arguments import check_choice, quoted
+from ..core.limits import require_memory
 from .header import Header, find_header
-from .limits import require_memory
 from .numbers import ambiguous_decimal, decimal_marks
 from .text import SEPARATORS, decode, find_separator, head_rows, read_bytes
 

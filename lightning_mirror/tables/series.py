@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..selection.arguments import check_choice, check_count, quoted, unknown_name, warn
+from ..core.alerts import warn
+from ..core.arguments import check_choice, check_count, quoted, unknown_name
 from .arrays import as_list, column_names
 from .numbers import is_number, likely_missing_code, text_to_numbers
 from .timeline import after_gaps, take_time

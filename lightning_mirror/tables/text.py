@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from .limits import require_memory
+from ..core.limits import require_memory
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 MARKS = (

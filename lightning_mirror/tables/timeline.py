@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..selection.arguments import quoted, unknown_name
+from ..core.arguments import quoted, unknown_name
 from .dates import GAP, is_clock, is_date, parse_dates
 
 TIME_NAME = re.compile(

@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from ..attribution.importance import Readout, statistics_and_effects
 from ..attribution.methods import DERIVATIVES, attribution_method
 from ..attribution.task import BLOCK_ROWS, MAX_ROWS, Function, Task, private_randomness
+from ..data.design import CONTROL
+from ..plugin.ranks import Ranks
+from ..plugin.sources.loaders import LoaderSource
 from ..selection.result import Selection
-from ..tables.design import CONTROL
 from .batches import find_target
 from .calling import HOW, Caller
-from .loader_source import LoaderSource
 from .mirroring import Mirroring
-from .ranks import Ranks
 from .skill import skill
 from .source import Split
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..selection.arguments import quoted
-from ..tables.design import Design
+from ..core.arguments import quoted
+from ..data.design import Design
 
 INPUT_NAMES = ("x", "X", "input", "inputs", "features")
 TARGET_NAMES = ("y", "Y", "target", "targets", "label", "labels")

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .arguments import check_choice
-from .display import chosen, ranking
+from ..core.arguments import check_choice
+from .text import chosen, ranking
 
 if TYPE_CHECKING:
-    from .result import Selection
+    from ..selection.result import Selection
 
 SELECTED, OTHER, DECOY = "#0b62a4", "#a9b1ba", "#d1600f"
 MAX_BARS = 60

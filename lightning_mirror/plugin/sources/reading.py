@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
-from ..selection.progress import track
-from ..tables.arrays import to_numpy
-from ..tables.limits import require_memory
-from .batches import InputForm, RowBatch, pick
+from ...core.limits import require_memory
+from ...core.progress import track
+from ...engine.batches import InputForm, RowBatch, pick
+from ...tables.arrays import to_numpy
 
 READ_ROWS = 256
 N_REREAD = 32

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tables.design import CONTROL, Design
-from .ranks import Ranks
+from ..data.design import CONTROL, Design
+from ..plugin.ranks import Ranks
 
 # Slow gates give steadier selections. A short run or a wide model needs them to close sooner.
 LEARNING_RATES = (0.007, 0.02)

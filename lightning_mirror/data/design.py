@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..selection.arguments import quoted, random_stream, warn
-from .arrays import as_windows, column_positions, to_numpy
+from ..core.alerts import warn
+from ..core.arguments import quoted
+from ..core.limits import check_size, mirror_bytes
+from ..core.seeds import random_stream
+from ..tables.arrays import as_windows, column_positions, to_numpy
 from .groups import group_labels
-from .limits import check_size, mirror_bytes
 
 MIN_ROWS = 50
 CHUNK_VALUES = 2**22

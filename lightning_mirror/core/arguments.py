@@ -1,21 +1,10 @@
-"""Checks of options, and the warning class, shared by every layer."""
+"""Checks of options, and the wording of their errors."""
 
 from __future__ import annotations
 
 import difflib
 import numbers
-import warnings
 from collections.abc import Iterable, Sequence
-
-import numpy as np
-
-
-class MirrorWarning(UserWarning):
-    """Something about the data or the fit that bears on the selection."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, MirrorWarning, stacklevel=3)
 
 
 def check_level(fdr: object) -> float:
@@ -34,27 +23,6 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value
-
-
-def resolve_seed(seed: int | None) -> int:
-    """Return the seed, or a fresh one from the operating system for None."""
-    if seed is None:
-        return int(np.random.default_rng().integers(2**31))
-    return check_count("seed", seed, minimum=0)
-
-
-def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
-    """A private generator for one purpose.
-
-    The package's name is part of the key, so that seed 0 does not replay data that a user
-    simulated with ``default_rng(0)``.
-    """
-    key = "/".join(map(str, ("lightning_mirror", seed, *purpose)))
-    return np.random.default_rng(list(key.encode()))
-
-
-def derived_seed(seed: int, *purpose: str | int) -> int:
-    return int(random_stream(seed, *purpose).integers(2**31))
 
 
 def quoted(names: Iterable[object], limit: int = 8) -> str:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from ..selection.arguments import derived_seed
-from ..tables.design import make_design
-from .batches import InputForm, input_path, pick
-from .loaders import CHANGED, Reader, check_loader, numbered_loader
-from .source import Source, Split, overrides
+from ...core.seeds import derived_seed
+from ...data.design import make_design
+from ...engine.batches import InputForm, input_path, pick
+from ...engine.source import Source, Split, overrides
+from .reading import CHANGED, Reader, check_loader, numbered_loader
 
 
 class LoaderSource(Source):

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..selection.arguments import check_count, quoted
-from .arrays import as_list, column_names
+from ..core.arguments import check_count, quoted
+from ..core.limits import require_memory
+from ..tables.arrays import as_list, column_names
+from ..tables.series import Series, SeriesOptions
 from .inputs import Inputs
-from .limits import require_memory
-from .series import Series, SeriesOptions
 
 SERIES_OPTIONS = tuple(field.name for field in fields(SeriesOptions))
 MAX_LEVELS = 50

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..selection.arguments import check_choice, quoted
-from .arrays import to_numpy
+from ..core.arguments import check_choice, quoted
+from ..tables.arrays import to_numpy
 
 TASKS = ("auto", "regression", "classification")
 MAX_INFERRED_CLASSES = 10

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize, one_hot
 
-from ..tables.design import Design
+from ..data.design import Design
 
 MAX_LAGS = 32
 MAX_HEADS = 4

@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..tables.design import Design
-from ..tables.target import Target
+from ..data.design import Design
+from ..data.target import Target
 from .batches import InputForm
 
 

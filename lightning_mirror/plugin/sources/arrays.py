@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from ..selection.arguments import check_count, derived_seed
-from ..tables.design import MIN_ROWS, Design
-from ..tables.target import Target
-from .batches import InputForm, RowBatch
-from .gate import FEW_FEATURES
-from .source import Source, Split
+from ...core.arguments import check_count
+from ...core.seeds import derived_seed
+from ...data.design import MIN_ROWS, Design
+from ...data.target import Target
+from ...engine.batches import InputForm, RowBatch
+from ...engine.gate import FEW_FEATURES
+from ...engine.source import Source, Split
 
 MIN_HELD_OUT_ROWS = 10
 # At least this many, so that a small data set still trains in 20 epochs. A wide model takes the

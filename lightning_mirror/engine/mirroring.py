@@ -11,19 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.arguments import check_choice, check_count
+from ..core.progress import progress
+from ..core.seeds import resolve_seed
+from ..data.design import CONTROL, Design
 from ..mirrors.base import Draw, Mirror
 from ..mirrors.kernel import Refined, optimise_perturbations
 from ..mirrors.layout import Layout
 from ..mirrors.matched import MatchedMirror
 from ..mirrors.paper import PaperMirror
 from ..mirrors.rows import MirroredRows
-from ..selection.arguments import check_choice, check_count, resolve_seed
+from ..plugin.ranks import Ranks
 from ..selection.diagnostics import Diagnostics
-from ..selection.progress import progress
-from ..tables.design import CONTROL, Design
 from .batches import RowBatch
 from .gate import Gate
-from .ranks import Ranks
 from .source import Source
 
 MIRRORS: dict[str, Any] = {"matched": MatchedMirror, "paper": PaperMirror}

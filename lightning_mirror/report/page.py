@@ -9,12 +9,12 @@ from collections.abc import Iterable
 from html import escape
 from typing import TYPE_CHECKING
 
-from .arguments import quoted
-from .display import cells, chosen, headline, html_table, ranking, why_empty
+from ..core.arguments import quoted
 from .plots import available, plot_selection
+from .text import cells, chosen, headline, html_table, ranking, why_empty
 
 if TYPE_CHECKING:
-    from .result import Selection
+    from ..selection.result import Selection
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c232b; background: #fff;

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import as_list, column_positions
+from ..tables.arrays import as_list, column_positions
 from .design import Design, make_design
 from .groups import group_labels
 

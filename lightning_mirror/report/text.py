@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .arguments import quoted
+from ..core.arguments import quoted
 
 if TYPE_CHECKING:
-    from .result import Selection
+    from ..selection.result import Selection
 
 MAX_PRINTED = 30
 

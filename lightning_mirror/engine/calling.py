@@ -12,7 +12,7 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
-from ..selection.arguments import quoted
+from ..core.arguments import quoted
 from .batches import TARGET_NAMES, Path, fields, pick
 from .source import Source
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..selection.arguments import quoted
-from .arrays import as_windows, column_positions, to_numpy
+from ..core.arguments import quoted
+from ..tables.arrays import as_windows, column_positions, to_numpy
 
 MAX_CORRELATION_ROWS = 20_000
 

@@ -1,0 +1,1 @@
+"""Argument checks, seeds, warnings, progress, files and memory limits."""

@@ -1,0 +1,1 @@
+"""The backbones and shortcuts of SequenceModel. Needs torch."""

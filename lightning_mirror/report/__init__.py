@@ -1,0 +1,1 @@
+"""A Selection as text, plots and a page. Plots need matplotlib."""

@@ -1,0 +1,1 @@
+"""The method's tuned constants, each with its reason, one file a stage."""
