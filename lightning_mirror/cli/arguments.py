@@ -6,6 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import __version__
+from .table_arguments import add_file_options, add_series_options
 
 FIT = """Train with LightningCLI and select at the end:
 
@@ -41,7 +42,7 @@ def parser() -> argparse.ArgumentParser:
         description=FIT,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    for add_section in (_question, _file, _series, _method):
+    for add_section in (_question, add_file_options, add_series_options, _method):
         add_section(select)
     return top
 
@@ -72,40 +73,6 @@ def _question(select: argparse.ArgumentParser) -> None:
     add("--groups", choices=["auto"], help="test near-duplicate series as one")
     add("--quiet", action="store_true", help="no notes and no progress bars; warnings still show")
     add("--traceback", action="store_true", help="show where an error arose")
-
-
-def _file(select: argparse.ArgumentParser) -> None:
-    add = select.add_argument_group("the file, where it is not recognised").add_argument
-    add("--sep", metavar="CHAR", help="the separator, or 'tab'")
-    add("--encoding", metavar="NAME")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--header-row", type=int, metavar="LINE", help="the line of the column names, from 1")
-    add("--sheet", metavar="NAME", help="the Excel sheet")
-    add("--time", metavar="COL", help="the time column")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2024")
-
-
-def _series(select: argparse.ArgumentParser) -> None:
-    group = select.add_argument_group("the series")
-    add = group.add_argument
-    add("--series", metavar="COL", help="the column that tells the series of a panel apart")
-    add(
-        "--missing",
-        default="drop",
-        choices=["drop", "fill", "error"],
-        help="drop windows (default), or first fill forward",
-    )
-    add("--missing-codes", nargs="+", action="extend", metavar="CODE", help="such as -200")
-    add("--fill-limit", type=int, metavar="N", help="most steps to fill (3)")
-    add("--max-missing", type=float, metavar="SHARE", help="leave out emptier columns (0.2)")
-    add(
-        "--duplicates",
-        choices=["error", "mean", "first", "last"],
-        help="for repeated times (error)",
-    )
-    add("--gaps", choices=["split", "ignore"], help="whether a gap in time ends a window (split)")
-    add("--resample", metavar="RULE", help="average to 15min, 3h, 1D, MS, ...")
-    add("--difference", nargs="*", metavar="COL", help="first differences of all columns, or these")
 
 
 def _method(select: argparse.ArgumentParser) -> None:
