@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+import sys
 from pathlib import Path
 
 MAX_WINDOW_VALUES = 50_000
 MAX_COLUMNS = 10_000
 MEMORY_SHARE = 0.8
 CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+PROCESS_PAGES = Path("/proc/self/statm")
 
 
 def machine_memory() -> float:
@@ -21,11 +23,37 @@ def machine_memory() -> float:
     return min(limits)
 
 
+def process_memory() -> float:
+    """Bytes that this process may still take under its own limits (``ulimit -v`` and ``-d``)."""
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    pages = PROCESS_PAGES.read_text().split() if PROCESS_PAGES.exists() else ["0"] * 6
+    room = [float("inf")]
+    for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room.append(max(limit - int(used) * resource.getpagesize(), 0))
+    return min(room)
+
+
+def memory_budget() -> float:
+    """The most bytes that one step of the work may plan to use."""
+    return MEMORY_SHARE * min(machine_memory(), process_memory())
+
+
+def memory_in_words() -> str:
+    machine, process = machine_memory(), process_memory()
+    if process < machine:
+        return f"the limit on this process (ulimit) leaves {process / 1e9:.1f} GB"
+    return f"this machine has {machine / 1e9:.1f} GB"
+
+
 def require_memory(n_bytes: float, what: str) -> None:
-    if n_bytes > MEMORY_SHARE * machine_memory():
+    if n_bytes > memory_budget():
         raise ValueError(
-            f"{what} would need about {n_bytes / 1e9:.1f} GB of memory, and this machine has "
-            f"{machine_memory() / 1e9:.1f} GB. Use fewer rows or features, or a shorter lookback."
+            f"{what} would need about {n_bytes / 1e9:.1f} GB of memory, and {memory_in_words()}. "
+            "Use fewer rows or features, or a shorter lookback."
         )
 
 
