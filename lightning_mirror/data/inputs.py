@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,18 @@ from .groups import group_labels
 
 @dataclass(frozen=True)
 class Inputs:
-    """``rows`` picks the usable windows out of ``X``. ``one_hot`` maps columns to their set."""
+    """``rows`` picks the usable windows out of ``X``. ``one_hot`` maps columns to their set.
+
+    ``warnings`` are those of the ``notes`` that were also raised as a MirrorWarning.
+
+    ``question`` is empty for arrays. For a frame of series it holds plain values, fit for JSON:
+        target, unit: the target's name, and its unit or None.
+        lookback, horizon: in rows.
+        step, lookback_text, horizon_text: in words, such as "1 hour", "2 days" or "3 rows".
+        differenced: whether the change of the target is predicted, and not its level.
+        time, series: the names of those columns, or None; n_series.
+        start, end: the first and last time as text, or None.
+    """
 
     X: Any
     y: Any
@@ -26,6 +37,8 @@ class Inputs:
     one_hot: Mapping[str, str] | None = None
     horizon: int = 1
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    question: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def is_flat(self) -> bool:
@@ -70,7 +83,7 @@ class Inputs:
 
 def as_inputs(X: Any, y: Any, feature_names: Any, groups: Any, series: Any) -> Inputs:
     """``X`` may already be Inputs, or the result of ``lag_windows``, which bring their own y."""
-    known = getattr(X, "_inputs", X) if isinstance(X, tuple) else X
+    known = getattr(X, "inputs", X) if isinstance(X, tuple) else X
     if not isinstance(known, Inputs):
         return Inputs(X, y, feature_names, groups, series)
     given = {"y": y, "names": feature_names, "groups": groups, "series": series}

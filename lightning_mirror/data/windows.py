@@ -14,6 +14,7 @@ from ..core.arguments import check_count, quoted
 from ..core.limits import require_memory
 from ..tables.arrays import as_list, column_names
 from ..tables.series import Series, SeriesOptions
+from ..tables.units import counted, duration, unit_in_name
 from .inputs import Inputs
 
 SERIES_OPTIONS = tuple(field.name for field in fields(SeriesOptions))
@@ -29,19 +30,19 @@ class Windows(tuple[np.ndarray, np.ndarray, list[str]]):
         notes: what was recognised, dropped or filled.
     """
 
-    _inputs: Inputs
+    inputs: Inputs
 
     @property
     def groups(self) -> list[str]:
-        return [(self._inputs.one_hot or {}).get(name, name) for name in self[2]]
+        return [(self.inputs.one_hot or {}).get(name, name) for name in self[2]]
 
     @property
     def series(self) -> np.ndarray:
-        return np.asarray(self._inputs.series)
+        return np.asarray(self.inputs.series)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self._inputs.notes
+        return self.inputs.notes
 
 
 def lag_windows(
@@ -78,7 +79,7 @@ def lag_windows(
     require_memory(len(inputs.rows) * inputs.X[0].nbytes, "Unfolding the windows")
     X = inputs.X[inputs.rows]
     windows = Windows((X, inputs.y, list(inputs.names or ())))
-    windows._inputs = replace(inputs, X=X, rows=None)
+    windows.inputs = replace(inputs, X=X, rows=None)
     return windows
 
 
@@ -139,7 +140,33 @@ def series_inputs(
         one_hot=one_hot,
         horizon=horizon,
         notes=tuple(table.notes),
+        warnings=tuple(table.warnings),
+        question=_question(table, targets, lookback, horizon),
     )
+
+
+def _question(table: Series, targets: list[str], lookback: int, horizon: int) -> dict[str, Any]:
+    times = table.times
+    step = None if times is None else times.diff().median()
+
+    def span(n_rows: int) -> str:
+        return duration(step, n_rows) if isinstance(step, pd.Timedelta) else counted(n_rows, "row")
+
+    return {
+        "target": ", ".join(targets),
+        "unit": unit_in_name(targets[0]) if len(targets) == 1 else None,
+        "lookback": lookback,
+        "horizon": horizon,
+        "step": span(1),
+        "lookback_text": span(lookback),
+        "horizon_text": span(horizon),
+        "differenced": any(name in table.differenced for name in targets),
+        "time": None if times is None or times.name is None else str(times.name),
+        "series": table.options.series,
+        "n_series": len(np.unique(table.series)),
+        "start": None if times is None else str(times.min()),
+        "end": None if times is None else str(times.max()),
+    }
 
 
 def _encoded(table: Series, hidden: list[str]) -> tuple[np.ndarray, list[str], dict[str, str]]:

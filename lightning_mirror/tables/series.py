@@ -53,6 +53,8 @@ class Series:
         if not isinstance(frame, pd.DataFrame):
             raise TypeError(f"Expected a data frame of series; got {type(frame).__name__}.")
         self.options, self.notes = options, list(frame.attrs.get("notes", ()))
+        self.warnings: list[str] = []
+        self.differenced: list[str] = []
         labels = self._take_columns(frame, targets)
         self._order(labels)
         self._mark_missing_codes()
@@ -67,6 +69,7 @@ class Series:
     def alert(self, note: str) -> None:
         """A note that is also a warning, because data was lost or changed."""
         self.notes.append(note)
+        self.warnings.append(note)
         warn(note)
 
     def _take_columns(self, frame: pd.DataFrame, targets: list[str]) -> pd.Series | None:
@@ -236,6 +239,7 @@ class Series:
             **dict(self.targets[targets].astype(float).groupby(self.run).diff())
         )
         self._keep_later_rows()
+        self.differenced = names
         self.notes.append(f"First differences are taken of {quoted(names)}.")
 
     def _keep_later_rows(self) -> None:
