@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.design import CONTROL, Design
-from .regression import COLLINEAR, symmetric_power
+from ..tuning.linear import COLLINEAR
+from .regression import symmetric_power
 
 CHUNK_VALUES = 2**20
 

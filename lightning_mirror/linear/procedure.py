@@ -14,6 +14,7 @@ from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
 from ..selection.result import Selection
 from ..selection.threshold import step_up_q_values
+from ..tuning.linear import LEVERAGE_CORRECTION, MAX_INFLATION, MAX_LEFT_OUT_LEVERAGE
 from .matrix import Matrix, design_matrix
 from .regression import CollinearError, Regression
 from .statistics import Sandwich, f_tests, paper_statistics, sandwich, wild_statistics
@@ -22,8 +23,6 @@ from .whitening import checked_covariance, fit_autoregression, whiten_by_covaria
 
 METHODS = ("mirror", "f_test")
 NOISES = ("robust", "ols", "gls")
-LEVERAGE_CORRECTION = 2.0
-MAX_INFLATION = 1000
 SCREEN_FULL = (
     "The screen filled its budget, so it may have dropped a true feature, which would void the "
     "FDR guarantee. Use more rows, a shorter lookback or fewer features."
@@ -141,7 +140,7 @@ class LinearFit:
         ]
         n_rows, n_columns = regression.X.shape
         leverage = n_columns / n_rows if self.robust is None else self.robust.leverage
-        left_out = regression.residuals / (1 - np.minimum(leverage, 0.99))
+        left_out = regression.residuals / (1 - np.minimum(leverage, MAX_LEFT_OUT_LEVERAGE))
         skill = float(1 - np.mean(left_out**2) / self.y.var())
         # No warning goes with it: with many columns, least squares can predict worse than a
         # constant and still test well.

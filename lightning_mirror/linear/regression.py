@@ -9,10 +9,9 @@ from scipy import linalg
 from scipy.linalg import blas, lapack
 
 from ..core.progress import track
+from ..tuning.linear import COLLINEAR, MIN_COLLINEAR_WEIGHT
 
 CHUNK_VALUES = 2**23
-# A column with less than this share of its variance left, given the others, adds nothing.
-COLLINEAR = 1e-10
 
 
 class CollinearError(Exception):
@@ -81,7 +80,8 @@ def _collinearity(gram: np.ndarray) -> CollinearError:
     kept, redundant = pivots[:rank] - 1, pivots[rank:] - 1
     lower = factor[:rank, :rank]
     weights = linalg.solve_triangular(lower, factor[rank:, :rank].T, lower=True, trans="T")
-    return CollinearError(redundant, np.append(redundant, kept[(np.abs(weights) > 1e-4).any(1)]))
+    partners = kept[(np.abs(weights) > MIN_COLLINEAR_WEIGHT).any(axis=1)]
+    return CollinearError(redundant, np.append(redundant, partners))
 
 
 def symmetric_power(matrix: np.ndarray, exponent: float) -> np.ndarray:

@@ -7,10 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-MAX_ITERATIONS = 300
-TOLERANCE = 1e-2
-# The chance that a null group passes the penalty, were it independent of the others.
-FALSE_ENTRY = 0.1
+from ..tuning.linear import FALSE_ENTRY, MAX_ITERATIONS, MIN_NOISE_SIZE, STEP_GROWTH, TOLERANCE
 
 
 def group_lasso(
@@ -33,7 +30,7 @@ def group_lasso(
     ahead, fitted_ahead, momentum, step = coefficients, fitted, 1.0, 1.0
     for _ in range(MAX_ITERATIONS):
         residuals = y - fitted_ahead
-        noise_size = max(float(np.sqrt(np.mean((y - fitted) ** 2))), 0.01)
+        noise_size = max(float(np.sqrt(np.mean((y - fitted) ** 2))), MIN_NOISE_SIZE)
         gradient = residuals @ X / n_rows
         while True:
             moved = ahead + step * gradient
@@ -54,7 +51,7 @@ def group_lasso(
         weight = float((previous - 1) / momentum)
         is_done = np.linalg.norm(new - ahead) / step < TOLERANCE * noise_size
         ahead, fitted_ahead = new + weight * change, new_fitted + weight * (new_fitted - fitted)
-        coefficients, fitted, step = new, new_fitted, step * 1.1
+        coefficients, fitted, step = new, new_fitted, step * STEP_GROWTH
         if is_done:
             break
     return np.asarray(np.sqrt(np.add.reduceat(coefficients**2, starts)), dtype=float)

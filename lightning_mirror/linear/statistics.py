@@ -9,9 +9,8 @@ import numpy as np
 from scipy import special
 
 from ..selection.statistic import signed_sum
+from ..tuning.linear import MAX_LEVERAGE
 from .regression import Regression, symmetric_power
-
-MAX_LEVERAGE = 0.999
 
 
 def mirror_coefficients(

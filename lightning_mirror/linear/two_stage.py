@@ -9,16 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..data.design import Design
+from ..tuning.linear import BUDGET, MIN_CHUNK_ROWS, MIN_GAP, WIDE
 from .matrix import design_matrix
 from .screening import group_lasso
 
 Screener = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 """(X, y, the feature number of each column of X) to a mask over features, or their numbers."""
-
-WIDE = 0.75
-GAP = 10
-BUDGET = 0.5
-MIN_CHUNK_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,7 @@ def is_wide(design: Design) -> bool:
 
 def screen(design: Design, y: np.ndarray, screener: Screener | None) -> Screened:
     """Two consecutive chunks with a gap. The survivors may fill half of the second's rows."""
-    gap = max(GAP, design.n_steps)
+    gap = max(MIN_GAP, design.n_steps)
     n_first = (len(design) - gap) // 2
     n_later = len(design) - gap - n_first
     members = design.members()

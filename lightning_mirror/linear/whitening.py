@@ -8,12 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, signal
 
+from ..tuning import linear as tuning
 from .regression import Regression
-
-MAX_ORDER = 8
-N_CORRECTIONS = 12
-PROBE_VALUES = 60_000
-MAX_PARTIAL = 0.995
 
 
 @dataclass(frozen=True)
@@ -28,7 +24,7 @@ class Autoregression:
         partials, coefficients, variance = [], np.empty(0), 1.0
         for lag, correlation in enumerate(correlations):
             partial = (correlation - coefficients @ correlations[:lag][::-1]) / variance
-            partials.append(np.clip(partial, -MAX_PARTIAL, MAX_PARTIAL))
+            partials.append(np.clip(partial, -tuning.MAX_PARTIAL, tuning.MAX_PARTIAL))
             coefficients = _extended(coefficients, partials[-1])
             variance *= 1 - partials[-1] ** 2
         return cls(np.array(partials))
@@ -75,16 +71,18 @@ def fit_autoregression(
     autocorrelated as the real ones. The order is the last lag that is clearly needed.
     """
     n_rows = len(series)
-    most = int(min(MAX_ORDER, np.bincount(series).max() - 1, regression.degrees_of_freedom // 20))
+    affordable = regression.degrees_of_freedom // tuning.ROWS_PER_LAG
+    most = int(min(tuning.MAX_ORDER, np.bincount(series).max() - 1, affordable))
     if most < 1 or not regression.residuals.any():
         return Autoregression(np.empty(0))
     observed = _autocorrelations(regression.residuals[:, None], series, most)
-    shocks = rng.standard_normal((n_rows + 200, int(np.clip(PROBE_VALUES // n_rows, 1, 64))))
+    n_probes = int(np.clip(tuning.PROBE_VALUES // n_rows, 1, tuning.MAX_PROBES))
+    shocks = rng.standard_normal((n_rows + tuning.BURN_IN, n_probes))
     kept = regression.degrees_of_freedom / n_rows
     bar = np.sqrt(np.log(n_rows) / regression.degrees_of_freedom)
 
     def simulated(partials: np.ndarray) -> np.ndarray:
-        noise = Autoregression(partials).colour(shocks)[200:]
+        noise = Autoregression(partials).colour(shocks)[tuning.BURN_IN :]
         return _autocorrelations(regression.residualise(noise), series, most)
 
     def gap(partials: np.ndarray) -> np.ndarray:
@@ -95,11 +93,13 @@ def fit_autoregression(
     gaps = gap(partials)
     while (needed := np.flatnonzero(np.abs(gaps[len(partials) :]) > bar)).size:
         partials = np.append(partials, np.zeros(needed[0] + 1))
-        for _ in range(N_CORRECTIONS):
-            step = gaps[: len(partials)] / max(kept, 0.4) ** 0.75
-            partials = np.tanh(np.arctanh(partials) + step).clip(-MAX_PARTIAL, MAX_PARTIAL)
+        for _ in range(tuning.N_CORRECTIONS):
+            step = gaps[: len(partials)] / max(kept, tuning.MIN_STEP_SHARE) ** tuning.STEP_POWER
+            partials = np.tanh(np.arctanh(partials) + step).clip(
+                -tuning.MAX_PARTIAL, tuning.MAX_PARTIAL
+            )
             gaps = gap(partials)
-            if np.abs(gaps[: len(partials)]).max() < 0.1 * bar:
+            if np.abs(gaps[: len(partials)]).max() < tuning.CORRECTION_TOLERANCE * bar:
                 break
     return Autoregression(partials)
 
