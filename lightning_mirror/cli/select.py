@@ -45,7 +45,7 @@ def select(options: dict[str, Any]) -> None:
             warnings.simplefilter("always", MirrorWarning)
             inputs = series_inputs(read_table(file, **reading), **windowing)
         selection = select_features(inputs, **options)
-    selection = selection._replace(
+    selection = selection.replace(
         settings={"file": file.name} | windowing | reading | selection.settings
     )
     # Written first, in case a pipe closes on the output; printed even if writing fails.

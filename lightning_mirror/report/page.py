@@ -7,14 +7,11 @@ import io
 import warnings
 from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING
 
 from ..core.arguments import quoted
+from ..selection.result import Selection
 from .plots import available, plot_selection
-from .text import cells, chosen, headline, html_table, ranking, why_empty
-
-if TYPE_CHECKING:
-    from ..selection.result import Selection
+from .text import cells, chosen, headline, html_table, why_empty
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c232b; background: #fff;
@@ -61,7 +58,7 @@ def report_page(selection: Selection) -> str:
         '<p class="quiet">The q-value is the lowest level that selects a feature. The effect is '
         "that of one standard deviation, summed over the lags.</p>",
         f"<details><summary>All {len(selection.mask)} features</summary>",
-        f"{html_table(cells(selection, ranking(selection)))}</details>",
+        f"{html_table(cells(selection, selection.ranking))}</details>",
         '<div class="figures">',
         *(_figure(selection, kind) for kind in available(selection)),
         "</div>",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,10 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..core.arguments import check_choice
-from .text import chosen, ranking
-
-if TYPE_CHECKING:
-    from ..selection.result import Selection
+from ..selection.result import Selection
+from .text import chosen
 
 SELECTED, OTHER, DECOY = "#0b62a4", "#a9b1ba", "#d1600f"
 MAX_BARS = 60
@@ -86,7 +84,7 @@ def _statistics(axes: Axes, selection: Selection) -> None:
 
 
 def _effects(axes: Axes, selection: Selection) -> None:
-    features = chosen(selection)[:MAX_NAMED] if selection.mask.any() else ranking(selection)[:10]
+    features = chosen(selection)[:MAX_NAMED] if selection.mask.any() else selection.ranking[:10]
     effects = selection.effects[features, ::-1]
     reach = np.abs(effects).max() or 1.0
     image = axes.imshow(effects, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")

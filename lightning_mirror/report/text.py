@@ -4,21 +4,13 @@ from __future__ import annotations
 
 import math
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.arguments import quoted
-
-if TYPE_CHECKING:
-    from ..selection.result import Selection
+from ..selection.result import Selection
 
 MAX_PRINTED = 30
-
-
-def ranking(selection: Selection) -> np.ndarray:
-    """Feature numbers, strongest first."""
-    return np.lexsort((-selection.statistics, selection.q_values))
 
 
 def headline(selection: Selection) -> str:
@@ -85,7 +77,7 @@ def cells(selection: Selection, features: np.ndarray) -> list[list[str]]:
 
 
 def chosen(selection: Selection) -> np.ndarray:
-    return ranking(selection)[: selection.mask.sum()]
+    return selection.ranking[: selection.mask.sum()]
 
 
 def as_text(selection: Selection) -> str:

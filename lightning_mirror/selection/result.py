@@ -9,13 +9,13 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..core.arguments import check_choice, check_level, quoted
 from ..core.files import spreadsheet_text, write_all
-from ..report import text as display
 from .combine import COMBINERS, combined_q_values
 from .diagnostics import Diagnostics, pooled
 from .threshold import mirror_q_values
@@ -38,6 +38,7 @@ class Selection:
         effects: (features, time), oldest step first: the mean change in the model's output for
             one standard deviation of the input. Of a group's columns, and of a model's outputs,
             the pair with the largest effect is shown.
+        runs: (runs, features), the statistics of each run that was combined.
         method: ``"mirror"``, ``"f_test"``, or the rule that combined several runs.
         diagnostics: whether the selection can be trusted.
         convergence: (step, mean held-out kernel objective) while the G_j were optimised.
@@ -53,7 +54,7 @@ class Selection:
     diagnostics: Diagnostics
     convergence: tuple[tuple[int, float], ...]
     notes: tuple[str, ...]
-    _runs: np.ndarray
+    runs: np.ndarray
     _feature_names: tuple[str, ...]
     _columns: tuple[str, ...]
     _feature_of: np.ndarray
@@ -99,7 +100,7 @@ class Selection:
             diagnostics=diagnostics or Diagnostics(),
             convergence=tuple((int(step), float(value)) for step, value in convergence),
             notes=tuple(notes),
-            _runs=_frozen([statistics] if runs is None else runs),
+            runs=_frozen([statistics] if runs is None else runs),
             _feature_names=tuple(map(str, names)),
             _columns=tuple(map(str, names if columns is None else columns)),
             _feature_of=_frozen(range(count) if feature_of is None else feature_of, int),
@@ -118,10 +119,15 @@ class Selection:
         return _frozen(self.q_values <= self.fdr, bool)
 
     @property
+    def ranking(self) -> np.ndarray:
+        """Feature numbers, strongest evidence first."""
+        return np.lexsort((-self.statistics, self.q_values))
+
+    @property
     def names(self) -> list[str]:
         """The selected features, strongest first."""
         mask = self.mask
-        return [self._feature_names[j] for j in display.ranking(self) if mask[j]]
+        return [self._feature_names[j] for j in self.ranking if mask[j]]
 
     @property
     def threshold(self) -> float:
@@ -130,14 +136,14 @@ class Selection:
 
     @property
     def n_runs(self) -> int:
-        return len(self._runs)
+        return len(self.runs)
 
     @property
     def frequency(self) -> np.ndarray:
         """The share of the runs that select each feature at this level."""
         if self.n_runs == 1:
             return _frozen(self.mask)
-        chosen = [mirror_q_values(run, self.n_decoys) <= self.fdr for run in self._runs]
+        chosen = [mirror_q_values(run, self.n_decoys) <= self.fdr for run in self.runs]
         return _frozen(np.mean(chosen, axis=0))
 
     @property
@@ -155,7 +161,7 @@ class Selection:
 
     def at(self, fdr: float) -> Selection:
         """The same evidence at another level, with no refit."""
-        return self._replace(fdr=fdr)
+        return self.replace(fdr=fdr)
 
     def transform(self, X: Any) -> Any:
         """Keep the controls and selected columns of an array, tensor or frame, in their order."""
@@ -189,13 +195,12 @@ class Selection:
             "frequency": self.frequency,
         }
         table |= {f"effect_lag{lag}": effect for lag, effect in enumerate(self.effects.T[::-1])}
-        return pd.DataFrame(table).iloc[display.ranking(self)].reset_index(drop=True)
+        return pd.DataFrame(table).iloc[self.ranking].reset_index(drop=True)
 
     def plot(self, kind: str = "all") -> Figure:
         """A figure of "statistics", "effects", "levels", "convergence", or "all" of them."""
-        from ..report.plots import plot_selection
-
-        return plot_selection(self, kind)
+        figure: Figure = _display().as_figure(self, kind)
+        return figure
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write JSON for ``load``; or, by the suffix, a ``.csv`` table or an ``.html`` report."""
@@ -210,9 +215,7 @@ class Selection:
             # The byte-order mark is how Excel knows that the file is UTF-8.
             return table.to_csv(index=False).encode("utf-8-sig")
         if suffix in (".html", ".htm"):
-            from ..report.page import report_page
-
-            return report_page(self).encode()
+            return str(_display().as_page(self)).encode()
         return (json.dumps(self.to_dict(), ensure_ascii=False) + "\n").encode()
 
     @classmethod
@@ -238,17 +241,17 @@ class Selection:
         for part in parts:
             if part.method == "f_test":
                 raise ValueError("F tests draw nothing at random, so there is nothing to combine.")
-            if (part._feature_names, part.n_decoys) != (first._feature_names, first.n_decoys):
+            if (part.feature_names, part.n_decoys) != (first.feature_names, first.n_decoys):
                 raise ValueError("Selections to combine need the same features and n_decoys.")
             if fdr is None and part.fdr != first.fdr:
                 raise ValueError("The selections have different levels: say which, with fdr=.")
         level = first.fdr if fdr is None else fdr
         if len(parts) == 1 and first.n_runs == 1:
             return first.at(level)
-        runs = np.concatenate([part._runs for part in parts])
+        runs = np.concatenate([part.runs for part in parts])
         if runs.any() and len(np.unique(runs[runs.any(axis=1)], axis=0)) < runs.any(axis=1).sum():
             raise ValueError("Two of the runs are identical. Give each run a seed of its own.")
-        return first._replace(
+        return first.replace(
             statistics=runs.mean(axis=0),
             fdr=level,
             effects=np.average([p.effects for p in parts], 0, [p.n_runs for p in parts]),
@@ -261,7 +264,8 @@ class Selection:
     def _arguments(self) -> dict[str, Any]:
         return {name.lstrip("_"): value for name, value in self.__dict__.items()}
 
-    def _replace(self, **changes: Any) -> Selection:
+    def replace(self, **changes: Any) -> Selection:
+        """A copy with other values for some arguments of the constructor."""
         return type(self)(**self._arguments() | changes)
 
     def to_dict(self) -> dict[str, Any]:
@@ -304,10 +308,10 @@ class Selection:
         return hash((self._feature_names, self.fdr, self.statistics.tobytes()))
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return str(_display().as_text(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return str(_display().as_html(self))
 
 
 def _frozen(values: Any, dtype: type = float) -> np.ndarray:
@@ -321,10 +325,13 @@ def _plain(value: Any) -> Any:
 
 
 def _installed_versions() -> dict[str, str]:
-    from .. import __version__
+    """Of the packages that are loaded, and so may have had a part in the result."""
+    packages = ("lightning_mirror", "numpy", "scipy", "pandas", "torch", "lightning")
+    return {name: str(sys.modules[name].__version__) for name in packages if sys.modules.get(name)}
 
-    versions = {"lightning_mirror": __version__}
-    for package in ("numpy", "scipy", "pandas", "torch", "lightning"):
-        if module := sys.modules.get(package):
-            versions[package] = str(module.__version__)
-    return versions
+
+def _display() -> ModuleType:
+    """The one door to ``report``, which is built on this folder and so cannot be imported first."""
+    from ..report import display
+
+    return display
