@@ -10,7 +10,12 @@ from statsmodels.stats.multitest import multipletests
 
 from lightning_mirror import FalseDiscoveryProportion, Power, Selection
 from lightning_mirror.selection.statistic import signed_sum, signed_sum_from_gram, winning_margin
-from lightning_mirror.selection.threshold import mirror_q_values, step_up_q_values
+from lightning_mirror.selection.threshold import (
+    fewest_selectable,
+    floor_warning,
+    mirror_q_values,
+    step_up_q_values,
+)
 
 from .helpers import assert_fdr_held
 
@@ -39,6 +44,16 @@ def test_q_values_equal_the_literal_threshold(rng, n_decoys):
         level = rng.choice([0.05, 0.1, 0.2, 0.25, 0.5])
         expected = literal_selection(statistics, level, n_decoys)
         np.testing.assert_array_equal(mirror_q_values(statistics, n_decoys) <= level, expected)
+
+
+def test_the_floor_is_the_smallest_selection_that_the_threshold_allows():
+    for n_decoys in range(1, 25):
+        for level in (0.01, 0.03, 0.05, 0.1, 1 / 7, 0.2, 0.3, 1 / 3, 0.9):
+            floor = fewest_selectable(n_decoys, level)
+            assert literal_selection(np.ones(floor), level, n_decoys).all()
+            assert not literal_selection(np.ones(floor - 1), level, n_decoys).any()
+            assert floor_warning(floor, n_decoys, level) is None
+    assert "at least 10 features, and only 9 are" in floor_warning(9, 1, 0.1)
 
 
 def test_step_up_agrees_with_statsmodels(rng):
