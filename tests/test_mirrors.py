@@ -4,13 +4,13 @@ import torch
 
 from lightning_mirror import MirrorDataModule
 from lightning_mirror.data.design import make_design
-from lightning_mirror.mirrors import base, matched, rows, structure
 from lightning_mirror.mirrors.knockoff import make_knockoff
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.paper import PaperMirror
 from lightning_mirror.mirrors.shifts import Shifts
 from lightning_mirror.mirrors.ties import lingering
 from lightning_mirror.simulate import autoregression, windows
+from lightning_mirror.tuning.mirror import V1, Storage
 
 
 def correlated(rng, n=2000, p=8, m=2):
@@ -129,8 +129,8 @@ def test_shifts_keep_clear_of_the_row_and_within_one_series(rng):
 
 @pytest.mark.parametrize("mirror", ["matched", "paper"])
 def test_a_long_series_is_fitted_on_a_sample_and_mirrored_on_demand(rng, monkeypatch, mirror):
-    monkeypatch.setattr(base, "MAX_SAMPLE_ROWS", 1600)
-    monkeypatch.setattr(rows, "CACHE_VALUES", 0)
+    monkeypatch.setattr(V1, "MAX_SAMPLE_ROWS", 1600)
+    monkeypatch.setattr(Storage, "CACHE_VALUES", 0)
     data = module(correlated(rng, n=6000), mirror=mirror)
     whole, some = data.mirrored(), rng.permutation(6000)[:37]
     assert len(data._mirroring.fit.sample) == 1600
@@ -140,8 +140,8 @@ def test_a_long_series_is_fitted_on_a_sample_and_mirrored_on_demand(rng, monkeyp
 
 
 def test_a_wide_design_is_cut_into_parts_that_keep_twins_together(rng, monkeypatch):
-    monkeypatch.setattr(matched, "DENSE_LIMIT", 50)
-    monkeypatch.setattr(structure, "PART_SIZE", 30)
+    monkeypatch.setattr(V1, "DENSE_LIMIT", 50)
+    monkeypatch.setattr(V1, "PART_SIZE", 30)
     X = rng.standard_normal((3000, 100)) + rng.standard_normal((3000, 1))
     X[:, 99] = X[:, 0] + 0.3 * rng.standard_normal(3000)
     data = module(X)

@@ -13,15 +13,11 @@ from torch import Tensor
 from ..core.seeds import random_stream
 from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
+from ..tuning.mirror import V1, VERSIONS
 from .checks import check_decoys
 from .kernel import Refined, convergence_curve
 from .layout import Blocks, Layout
 from .shifts import Shifts, runs
-
-SAMPLE_VALUES = 24_000_000
-MIN_SAMPLE_ROWS = 4_000
-MAX_SAMPLE_ROWS = 40_000
-N_STRETCHES = 16
 
 Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined]
 """Chooses G_j from (real, centre, noise), as ``kernel.optimise_perturbations`` does."""
@@ -30,8 +26,13 @@ Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined
 class Mirror(ABC):
     """A fit to the features alone. ``sample`` is all of the design, or stretches of a long one."""
 
-    def __init__(self, design: Design, n_decoys: int) -> None:
-        self.design, self.n_decoys = design, n_decoys
+    def __init__(self, design: Design, n_decoys: int = 1, version: int = 1) -> None:
+        if version not in VERSIONS:
+            raise ValueError(
+                f"Decoys of version {version!r} are from a newer lightning_mirror. Upgrade to "
+                "rebuild them."
+            )
+        self.design, self.n_decoys, self.version = design, n_decoys, version
         self.sample = fitting_sample(design)
 
     @abstractmethod
@@ -95,11 +96,11 @@ class Draw(ABC):
 def fitting_sample(design: Design) -> Design:
     """All rows, or evenly spaced stretches of consecutive rows, which keep the series' memory."""
     width = design.n_steps * len(design.columns)
-    limit = int(np.clip(SAMPLE_VALUES // width, MIN_SAMPLE_ROWS, MAX_SAMPLE_ROWS))
+    limit = int(np.clip(V1.SAMPLE_VALUES // width, V1.MIN_SAMPLE_ROWS, V1.MAX_SAMPLE_ROWS))
     if len(design) <= limit:
         return design
-    length = limit // N_STRETCHES
-    starts = np.linspace(0, len(design) - length, N_STRETCHES).astype(int)
+    length = limit // V1.N_STRETCHES
+    starts = np.linspace(0, len(design) - length, V1.N_STRETCHES).astype(int)
     sample = design.subset((starts[:, None] + np.arange(length)).ravel())
     is_first = np.arange(len(sample)) % length == 0
     is_first[runs(sample.series)[0]] = True

@@ -10,12 +10,8 @@ from torch import Tensor
 
 from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
+from ..tuning.mirror import Checks
 
-LINK_LIMIT = 0.06
-MEMORY_LIMIT = 0.06
-TOO_CLOSE = 0.99
-N_NEIGHBOURS = 3
-MIN_INDEPENDENT_ROWS = 30
 REMEDY = (
     'The FDR may be above the level. Use mirror="matched", difference series that drift, group '
     'near-duplicates with groups="auto", and measure the FDR on these inputs with check_fdr.'
@@ -34,9 +30,12 @@ def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) ->
     tested = np.concatenate(list(members.values()))
     spread = real_windows[:, -1:].abs().mean(dim=2, keepdim=True).clamp(min=1e-12)
     # Squashed, as a model would see them, so that a few extreme rows do not decide.
-    squashed = [torch.tanh(values / (2 * spread)) for values in (real_windows, decoy_windows)]
+    squashed = [
+        torch.tanh(values / (Checks.SQUASH_RANGE * spread))
+        for values in (real_windows, decoy_windows)
+    ]
     real, decoy = (values[:, -1].T for values in squashed)
-    noise_level = 3 / math.sqrt(len(real) * len(tested))
+    noise_level = Checks.CHANCE_ERRORS / math.sqrt(len(real) * len(tested))
 
     def branches(real: Tensor, decoy: Tensor) -> tuple[Tensor, Tensor]:
         return _unit((real + decoy)[:, tested]), _unit((real - decoy)[:, tested])
@@ -47,25 +46,28 @@ def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) ->
     total, difference = branches(*(values.sum(dim=1).T for values in squashed))
     memory_gap = (_lagged(total, difference, design) + _lagged(difference, total, design)) / 2
     likeness = (_unit(real) * _unit(decoy)).sum(dim=0)
-    too_close = [j for j, columns in members.items() if likeness[columns].min() > TOO_CLOSE]
+    too_close = [j for j, columns in members.items() if likeness[columns].min() > Checks.TOO_CLOSE]
     result = Diagnostics(
         link_gap=link_gap,
         memory_gap=float(memory_gap.mean()),
         too_close=tuple(design.feature_names[j] for j in too_close),
     )
-    if link_gap > LINK_LIMIT + noise_level:
+    if link_gap > Checks.LINK_LIMIT + noise_level:
         result = result.with_warning(
             "Decoys can be told from real features: they are less tied to the other features. "
             + REMEDY
         )
-    if memory_gap.mean() > MEMORY_LIMIT + noise_level:
+    if memory_gap.mean() > Checks.MEMORY_LIMIT + noise_level:
         result = result.with_warning(
             "Decoys can be told from real features: they have less memory, as those of 0/1 "
             "series do. If the target's noise is autocorrelated, the FDR may be above the level. "
             "Add the target's own past as a control, and measure the FDR with check_fdr."
         )
     memory = _lagged(_unit(real[:, tested]), _unit(real[:, tested]), design).median()
-    if memory > 0.9 and len(design) * (1 - memory) / (1 + memory) < MIN_INDEPENDENT_ROWS:
+    if (
+        memory > Checks.DRIFT_MEMORY
+        and len(design) * (1 - memory) / (1 + memory) < Checks.MIN_INDEPENDENT_ROWS
+    ):
         result = result.with_warning(
             "Most features drift like random walks, so the rows hold few independent "
             "observations and unrelated series can look related. Difference the series "
@@ -82,7 +84,7 @@ def _unit(values: Tensor) -> Tensor:
 def _link_gap(total: Tensor, difference: Tensor, real: Tensor, is_other: Tensor) -> float:
     """The mean partial correlation of V with the columns closest to U, given U."""
     links = (total.T @ real) * is_other
-    neighbours = links.abs().topk(min(N_NEIGHBOURS, real.shape[1]), dim=1).indices
+    neighbours = links.abs().topk(min(Checks.N_NEIGHBOURS, real.shape[1]), dim=1).indices
     link, cross = links.gather(1, neighbours), (difference.T @ real).gather(1, neighbours)
     overlap = (total * difference).sum(dim=0)[:, None]
     room = ((1 - overlap**2) * (1 - link**2)).clamp(min=1e-6).sqrt()

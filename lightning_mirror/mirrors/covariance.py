@@ -9,14 +9,9 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from ..tuning.mirror import V1
 from .layout import Layout
-
-WEIGHTS = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 1.0)
-# With this many rows a value, the sample covariance is used almost as it is.
-AMPLE_ROWS = 4
-MAX_FACTORS = 64
-MIN_LINK = 0.2
-HELD_OUT_ROWS = 600
+from .subspace import clear_factors, leading_subspace
 
 
 def shrunk_covariance(scores: Tensor, layout: Layout, rng: np.random.Generator) -> Tensor:
@@ -35,14 +30,14 @@ def shrunk_covariance(scores: Tensor, layout: Layout, rng: np.random.Generator) 
     n_values, n_rows = scores.shape
     products = scores @ scores.T
     whole = _Parts(products, n_rows, layout, rng)
-    if AMPLE_ROWS * n_values <= n_rows or whole.largest_cluster == n_values:
+    if V1.AMPLE_ROWS * n_values <= n_rows or whole.largest_cluster == n_values:
         weight = _least_weight(n_values, n_rows)
         return whole.shrunk(weight, weight)
     linked = _least_weight(whole.largest_cluster, n_rows)
-    held = scores[:, -min(n_rows // 4, HELD_OUT_ROWS) :]
+    held = scores[:, -min(n_rows // V1.HELD_OUT_ONE_IN, V1.HELD_OUT_ROWS) :]
     fold = _Parts(products.addmm_(held, held.T, alpha=-1), n_rows - held.shape[1], layout, rng)
     best, lowest = 1.0, math.inf
-    for weight in (weight for weight in reversed(WEIGHTS) if weight >= linked):
+    for weight in (weight for weight in reversed(V1.SHRINKAGES) if weight >= linked):
         loss = _pseudo_likelihood_loss(fold.shrunk(linked, weight), held)
         if loss > lowest:
             break
@@ -51,7 +46,8 @@ def shrunk_covariance(scores: Tensor, layout: Layout, rng: np.random.Generator) 
 
 
 def _least_weight(n_values: int, n_rows: int) -> float:
-    return min(0.2 * (n_values / n_rows) ** 3, 0.1)
+    weight = V1.LEAST_SHRINKAGE_SCALE * (n_values / n_rows) ** V1.LEAST_SHRINKAGE_POWER
+    return min(weight, V1.LEAST_SHRINKAGE_MOST)
 
 
 class _Parts:
@@ -71,7 +67,7 @@ class _Parts:
 
     def shrunk(self, linked: float, unlinked: float) -> Tensor:
         matrix = torch.add(self.sample, self.rest, alpha=-unlinked)
-        matrix.add_(self.linked, alpha=unlinked - linked).diagonal().add_(1e-4)
+        matrix.add_(self.linked, alpha=unlinked - linked).diagonal().add_(V1.RIDGE)
         return matrix
 
 
@@ -92,20 +88,17 @@ def _pseudo_likelihood_loss(covariance: Tensor, held_out: Tensor) -> float:
 def common_loadings(sample: Tensor, n_rows: int, rng: np.random.Generator) -> Tensor:
     """Loadings of the factors that stand clear of the Marchenko-Pastur edge."""
     n_values = len(sample)
-    width = min(MAX_FACTORS, n_values // 10)
-    basis = torch.as_tensor(rng.standard_normal((n_values, width)), dtype=sample.dtype)
-    for _ in range(4):
-        basis = torch.linalg.qr(sample @ basis).Q
+    shape = (n_values, min(V1.COMMON_FACTORS, n_values // V1.SIZE_A_FACTOR))
+    basis = leading_subspace(sample.matmul, shape, sample.dtype, V1.COMMON_POWER_STEPS, rng)
     image = sample @ basis
-    values, rotation = torch.linalg.eigh(basis.T @ image)
-    clear = values > 1.1 * (1 + math.sqrt(n_values / n_rows)) ** 2
+    variances, axes = clear_factors(basis.T @ image, n_values, n_rows)
     # This is the Nystrom form, so what it leaves of the sample is positive semi-definite.
-    return image @ rotation[:, clear] * ((values[clear] - 1).sqrt() / values[clear])
+    return image @ axes * ((variances - 1).sqrt() / variances)
 
 
 def _clusters(rest: Tensor, n_rows: int, layout: Layout) -> Tensor:
     spread = rest.diagonal().clamp(min=1e-6).sqrt()
-    bar = max(MIN_LINK, 6.5 / math.sqrt(n_rows))
+    bar = max(V1.MIN_LINK, V1.LINK_ERRORS / math.sqrt(n_rows))
     first, second = torch.nonzero((rest / spread).abs_() > bar * spread[:, None], as_tuple=True)
     links = np.zeros((len(layout.features),) * 2, dtype=bool)
     links[layout.owner[first].numpy(), layout.owner[second].numpy()] = True

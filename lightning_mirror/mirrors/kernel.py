@@ -8,18 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..tuning.mirror import Kernel
 from .layout import Layout
-
-BLOCK_ROWS = 16
-BLOCKS_A_STEP = 8
-FIT_BLOCKS = 64
-CHECK_BLOCKS = 24
-BANDWIDTH_ROWS = 256
-MAX_STEPS = 40
-STEPS_A_CHECK = 4
-LEARNING_RATE = 0.04
-# A refined G_j must beat the start on held-out rows by this many standard errors.
-EVIDENCE = 3.0
 
 
 def kernel_objective(u_gram: Tensor, v_gram: Tensor, w_gram: Tensor) -> Tensor:
@@ -137,8 +127,11 @@ def optimise_perturbations(
 def _row_blocks(n_rows: int, rng: np.random.Generator) -> tuple[Tensor, int]:
     """Row numbers as (blocks, rows), and how many of the blocks are for fitting."""
     split = 2 * n_rows // 3
-    size = min(BLOCK_ROWS, (n_rows - split) // 2)
-    n_fit, n_check = min(FIT_BLOCKS, split // size), min(CHECK_BLOCKS, (n_rows - split) // size)
+    size = min(Kernel.BLOCK_ROWS, (n_rows - split) // 2)
+    n_fit, n_check = (
+        min(Kernel.FIT_BLOCKS, split // size),
+        min(Kernel.CHECK_BLOCKS, (n_rows - split) // size),
+    )
     fit = rng.permutation(split)[: n_fit * size]
     check = split + rng.permutation(n_rows - split)[: n_check * size]
     return torch.as_tensor(np.concatenate([fit, check])).view(-1, size), n_fit
@@ -148,8 +141,8 @@ def _median_off_diagonal(distances: Tensor) -> Tensor:
     """Over the pairs of a few hundred rows, leaving out ties so that 0/1 columns get a width."""
     size = distances.shape[-1]
     upper = torch.triu_indices(size, size, 1, device=distances.device)
-    pairs = distances[:, : BANDWIDTH_ROWS // size, upper[0], upper[1]].flatten(1)
-    median = pairs.masked_fill(pairs < 1e-4, torch.nan).nanmedian(dim=1).values
+    pairs = distances[:, : Kernel.BANDWIDTH_ROWS // size, upper[0], upper[1]].flatten(1)
+    median = pairs.masked_fill(pairs < Kernel.TIED, torch.nan).nanmedian(dim=1).values
     return median.nan_to_num(1.0)[:, None, None, None]
 
 
@@ -159,28 +152,30 @@ def _descend(objective: KernelObjective, n_fit: int) -> tuple[Tensor, Tensor]:
     device = objective.noise.device
     identity = torch.eye(size, device=device).repeat(count, 1, 1)
     matrices, best = identity.clone().requires_grad_(), identity.clone()
-    optimiser = torch.optim.Adam([matrices], lr=LEARNING_RATE, betas=(0.6, 0.95), eps=1e-12)
+    optimiser = torch.optim.Adam(
+        [matrices], lr=Kernel.LEARNING_RATE, betas=Kernel.ADAM_BETAS, eps=1e-12
+    )
     active, held_out = torch.arange(count, device=device), slice(n_fit, None)
     at_start = objective(identity, active, held_out)
     at_best = at_start.clone()
     curves = [at_start.mean(dim=1)]
-    for step in range(1, MAX_STEPS + 1):
-        first = (step - 1) * BLOCKS_A_STEP % n_fit
-        blocks = slice(first, min(first + BLOCKS_A_STEP, n_fit))
+    for step in range(1, Kernel.MAX_STEPS + 1):
+        first = (step - 1) * Kernel.BLOCKS_A_STEP % n_fit
+        blocks = slice(first, min(first + Kernel.BLOCKS_A_STEP, n_fit))
         optimiser.zero_grad()
         objective(matrices[active], active, blocks).mean(dim=1).sum().backward()
         optimiser.step()
-        if step % STEPS_A_CHECK:
+        if step % Kernel.STEPS_A_CHECK:
             continue
         with torch.no_grad():
             values = objective(matrices[active], active, held_out)
-            improving = _clearly_lower(values, at_best[active], 1.0)
+            improving = _clearly_lower(values, at_best[active], Kernel.PROGRESS)
             active, values = active[improving], values[improving]
             best[active], at_best[active] = matrices[active], values
         curves.append(at_best.mean(dim=1))
         if not len(active):
             break
-    kept = _clearly_lower(at_best, at_start, EVIDENCE)
+    kept = _clearly_lower(at_best, at_start, Kernel.EVIDENCE)
     return torch.where(kept[:, None, None], best, identity).double(), torch.stack(curves).cpu()
 
 
@@ -194,4 +189,4 @@ def convergence_curve(curves: dict[int, list[float]]) -> tuple[tuple[int, float]
     length = max(map(len, curves.values()))
     padded = [curves[j] + curves[j][-1:] * (length - len(curves[j])) for j in sorted(curves)]
     means = np.mean(padded, axis=0)
-    return tuple((check * STEPS_A_CHECK, float(mean)) for check, mean in enumerate(means))
+    return tuple((check * Kernel.STEPS_A_CHECK, float(mean)) for check, mean in enumerate(means))

@@ -7,13 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..tuning.mirror import V1
 from .layout import Blocks, Layout, block_power, matrix_power
-
-N_STEPS = 8
-DAMPING = 0.5
-TOLERANCE = 0.02
-# Single precision halves the time, and is enough up to this variance inflation.
-SINGLE_PRECISION_LIMIT = 50.0
 
 
 @dataclass(frozen=True)
@@ -44,16 +39,19 @@ def max_entropy_separation(covariance: Tensor, precision: Tensor, layout: Layout
     """
     current = [0 * block for block in layout.identity()]
     inverse: Tensor | None = precision / 2
-    for step in range(N_STEPS + 1):
+    for step in range(V1.ENTROPY_STEPS + 1):
         assert inverse is not None
         goal = [torch.linalg.inv(block.double()) for block in layout.diagonal(inverse)]
         moves = [
             (new - old).norm(dim=(1, 2)) / new.norm(dim=(1, 2))
             for new, old in zip(goal, current, strict=True)
         ]
-        if torch.cat(moves).max() < TOLERANCE:
+        if torch.cat(moves).max() < V1.ENTROPY_TOLERANCE:
             break
-        length, inverse = DAMPING if step else _first_length(goal, precision, layout), None
+        length, inverse = (
+            V1.ENTROPY_DAMPING if step else _first_length(goal, precision, layout),
+            None,
+        )
         while inverse is None:
             trial = [old.lerp(new, length) for new, old in zip(goal, current, strict=True)]
             inverse = _inverse(layout.add_(2 * covariance, trial, -1))
@@ -68,9 +66,9 @@ def _first_length(goal: Blocks, precision: Tensor, layout: Layout) -> float:
     """Half way, or less where a few power iterations show that half way is near the edge."""
     roots = block_power(goal, 0.5)
     vector = torch.cos(torch.arange(layout.size, dtype=precision.dtype) ** 2)[:, None]
-    for _ in range(12):
+    for _ in range(V1.EDGE_POWER_STEPS):
         vector = layout.multiply(roots, precision @ layout.multiply(roots, vector / vector.norm()))
-    return min(DAMPING, 1.5 / float(vector.norm()))
+    return min(V1.ENTROPY_DAMPING, V1.FIRST_REACH / float(vector.norm()))
 
 
 def _inverse(matrix: Tensor) -> Tensor | None:
@@ -81,10 +79,10 @@ def _inverse(matrix: Tensor) -> Tensor | None:
 def _with_inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Adds to the diagonal where rounding has left a singular estimate slightly indefinite."""
     precision = _inverse(covariance)
-    if precision is not None and precision.diagonal().max() <= SINGLE_PRECISION_LIMIT:
+    if precision is not None and precision.diagonal().max() <= V1.SINGLE_PRECISION_LIMIT:
         return covariance, precision
     covariance = covariance.double()
-    for ridge in (0, 1e-4, 1e-3, 1e-2, 1e-1):
+    for ridge in V1.RESCUE_RIDGES:
         covariance.diagonal().add_(ridge)
         precision = _inverse(covariance)
         if precision is not None:

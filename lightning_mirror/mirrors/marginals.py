@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-LINEAR_RANGE = 2.0
+from ..tuning.mirror import V1
 
 
 class Scores:
@@ -21,7 +21,7 @@ class Scores:
         """``windows`` is (columns, time, rows)."""
         self.median = windows[:, -1].median(dim=1).values[:, None, None]
         deviation = (windows - self.median).abs_().mean(dim=(1, 2), keepdim=True)
-        self.width = (LINEAR_RANGE * deviation).clamp(min=1e-12)
+        self.width = (V1.LINEAR_RANGE * deviation).clamp(min=1e-12)
         spread, self.mean = torch.std_mean(self._squashed(windows), dim=(1, 2), keepdim=True)
         self.spread = spread.clamp(min=1e-12)
 

@@ -9,18 +9,16 @@ from torch import Tensor
 from ..core.progress import track
 from ..core.seeds import random_stream
 from ..data.design import Design
+from ..tuning.mirror import V1
 from .base import Draw, Mirror, Refine, by_column
 from .covariance import shrunk_covariance
 from .knockoff import make_knockoff
 from .layout import Blocks, Layout, block_power, product
 from .marginals import OneHotSets, Scores, bin_edges, look_up, sorted_rows
 from .shifts import Shifts
-from .structure import DENSE_LIMIT, Given, partition, regress
+from .structure import Given, partition, regress
 from .ties import lingering, noise_share
 from .volatility import Volatility
-
-# Directions of a feature with less variance than this (a full one-hot set has one) are void.
-VARIANCE_FLOOR = 1e-5
 
 
 class MatchedMirror(Mirror):
@@ -30,8 +28,8 @@ class MatchedMirror(Mirror):
     each feature's own unexplained part, taken from another time and scaled to this one.
     """
 
-    def __init__(self, design: Design, n_decoys: int = 1) -> None:
-        super().__init__(design, n_decoys)
+    def __init__(self, design: Design, n_decoys: int = 1, version: int = 1) -> None:
+        super().__init__(design, n_decoys, version)
         rng = random_stream(0, "fit")
         windows, members = by_column(self.sample), design.members()
         self.scores = Scores(windows)
@@ -39,7 +37,7 @@ class MatchedMirror(Mirror):
         self.sorted_values = sorted_rows(windows)
         self.sample_scores = scores = self.scores(windows)
 
-        is_wide = sum(map(len, members.values())) * design.n_steps > DENSE_LIMIT
+        is_wide = sum(map(len, members.values())) * design.n_steps > V1.DENSE_LIMIT
         self.given = Given(scores, design.controls, is_wide, rng)
         given = self.given(scores)
         self.parts = [
@@ -68,14 +66,14 @@ class _Part:
         self.noise_share = noise_share(values)
         self.coefficients = regress(values, given)
         own = layout.covariances(values - self.coefficients @ given)
-        self.whiten = block_power(own, -0.5, VARIANCE_FLOOR)
-        self.colour = block_power(own, 0.5, VARIANCE_FLOOR)
+        self.whiten = block_power(own, -0.5, V1.VARIANCE_FLOOR)
+        self.colour = block_power(own, 0.5, V1.VARIANCE_FLOOR)
         white = self._white(values, given)
         self.knockoff = make_knockoff(shrunk_covariance(white, layout, rng), layout, n_decoys)
         self.pull = [c @ s for c, s in zip(self.colour, self.knockoff.separation, strict=True)]
 
         unexplained = product(self.knockoff.precision, white)
-        self.unit = block_power(layout.covariances(unexplained), -0.5, VARIANCE_FLOOR)
+        self.unit = block_power(layout.covariances(unexplained), -0.5, V1.VARIANCE_FLOOR)
         innovations = layout.multiply(self.unit, unexplained).float()
         self.volatility = Volatility(innovations, layout)
         self.sample_centre = (values - layout.multiply(self.pull, unexplained)).float()
@@ -107,7 +105,9 @@ class _Noise:
         def borrowed(noise_set: int) -> Tensor:
             noise = shifts.take(part.shocks, layout, rows, noise_set) * scale
             if noise_set not in self.units:
-                self.units[noise_set] = block_power(layout.covariances(noise), -0.5, VARIANCE_FLOOR)
+                self.units[noise_set] = block_power(
+                    layout.covariances(noise), -0.5, V1.VARIANCE_FLOOR
+                )
             return layout.multiply(self.units[noise_set], noise)
 
         noises = [product(part.knockoff.shared_root, borrowed(0)).to(scale.dtype)]

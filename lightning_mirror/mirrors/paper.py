@@ -7,13 +7,10 @@ from torch import Tensor
 
 from ..core.seeds import random_stream
 from ..data.design import Design
+from ..tuning.mirror import V1
 from .base import Draw, Mirror, Refine, by_column
 from .layout import Layout, block_power
 from .shifts import Shifts
-
-LEAST_SQUARES_LIMIT = 0.8
-RIDGE = 0.1
-JITTER = 1e-10
 
 
 class PaperMirror(Mirror):
@@ -23,15 +20,15 @@ class PaperMirror(Mirror):
     than 0.8 n columns. G_j starts at (X_j'X_j)^(1/2), the optimum under linear kernels.
     """
 
-    def __init__(self, design: Design, n_decoys: int = 1) -> None:
-        super().__init__(design, n_decoys)
+    def __init__(self, design: Design, n_decoys: int = 1, version: int = 1) -> None:
+        super().__init__(design, n_decoys, version)
         self.layout = Layout(design.members(), design.n_steps)
         windows = by_column(self.sample).double()
         self.windows = windows - windows.mean(dim=2, keepdim=True)
         values = self.windows.flatten(0, 1)
         n_values, n_rows = values.shape
-        self.is_ridge = n_values > LEAST_SQUARES_LIMIT * n_rows
-        self.penalty = (RIDGE if self.is_ridge else JITTER) * n_rows
+        self.is_ridge = n_values > V1.LEAST_SQUARES_LIMIT * n_rows
+        self.penalty = (V1.PAPER_RIDGE if self.is_ridge else V1.PAPER_JITTER) * n_rows
         self.is_dual = n_values > n_rows
         gram = values.T @ values if self.is_dual else values @ values.T
         gram.diagonal().add_(self.penalty)

@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from ..data.design import Design
+from ..tuning.mirror import Storage
 from .base import Draw, by_column
-
-CACHE_VALUES = 2**28
-CHUNK_VALUES = 2**21
 
 
 class MirroredRows:
@@ -27,9 +25,11 @@ class MirroredRows:
         self._shifts = draw.shifts(design, purpose)
         shape = (len(design), 1 + len(draw.sample_decoys), design.n_steps, len(design.columns))
         width = shape[1] * shape[2] * shape[3]
-        if len(design) * width <= CACHE_VALUES:
+        if len(design) * width <= Storage.CACHE_VALUES:
             cache = torch.empty(shape)
-            for rows in torch.arange(len(design)).split(max(256, CHUNK_VALUES // width)):
+            for rows in torch.arange(len(design)).split(
+                max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // width)
+            ):
                 cache[rows] = self.copies(rows)
             self._cache = cache
 

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tuning.mirror import V1
 from .layout import Layout
-
-MARGIN = 0.1
 
 
 def runs(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +42,7 @@ class Shifts:
         shape = (n_sets, n_features, piece[-1] + 1)
         order = rng.permuted(np.broadcast_to(np.arange(n_features)[:, None], shape[1:]), axis=0)
         slot = (order + rng.random()) / n_features + np.arange(n_sets)[:, None, None]
-        fraction = MARGIN + (1 - 2 * MARGIN) * slot / n_sets
+        fraction = V1.SHIFT_MARGIN + (1 - 2 * V1.SHIFT_MARGIN) * slot / n_sets
         n_lenders = len(lender_starts)
         others = rng.integers(1, max(n_lenders, 2), size=shape)
         lender = (np.arange(shape[2]) + others) % n_lenders

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from scipy.cluster.hierarchy import leaves_list, linkage
 from torch import Tensor
 
+from ..tuning.mirror import V1
 from .layout import product
-
-DENSE_LIMIT = 4096
-PART_SIZE = 1024
-MAX_FACTORS = 200
-MAX_LEVELS = 32
+from .subspace import clear_factors, leading_subspace
 
 
 class Given:
@@ -30,7 +25,7 @@ class Given:
     ) -> None:
         self.controls = controls
         levels = {int(column): scores[column, -1].unique() for column in controls}
-        most = min(MAX_LEVELS, scores.shape[2] // 20)
+        most = min(V1.MAX_LEVELS, scores.shape[2] // V1.ROWS_A_LEVEL)
         self.levels = {column: found for column, found in levels.items() if 2 < len(found) <= most}
         self.factors = _principal_axes(scores.flatten(0, 1), rng) if is_wide else None
 
@@ -38,7 +33,7 @@ class Given:
         """(variables, rows), from scores of (columns, time, rows)."""
         parts = [torch.ones_like(scores[0, :1]), scores[self.controls].flatten(0, 1)]
         for column, found in self.levels.items():
-            parts.append((scores[column, -1] - found[:, None]).abs() < 1e-5)
+            parts.append((scores[column, -1] - found[:, None]).abs() < V1.SAME_SCORE)
         if self.factors is not None:
             parts.append(product(self.factors, scores.flatten(0, 1)))
         return torch.cat([part.to(scores.dtype) for part in parts])
@@ -47,7 +42,7 @@ class Given:
 def regress(values: Tensor, given: Tensor) -> Tensor:
     """Least-squares coefficients (values, variables); a slight ridge allows for collinearity."""
     gram = given.double() @ given.double().T
-    gram.diagonal().add_(1e-5 * given.shape[1])
+    gram.diagonal().add_(V1.CONTROL_RIDGE * given.shape[1])
     return torch.linalg.solve(gram, (given @ values.T).double()).T.to(values.dtype)
 
 
@@ -70,7 +65,7 @@ def partition(
     size, previous = 0, 0
     for position in leaves_list(tree):
         # Run over the size a little rather than cut between two close features.
-        limit = PART_SIZE * (2 if distances[previous, position] < 0.7 else 1)
+        limit = V1.PART_SIZE * (2 if distances[previous, position] < V1.CLOSE_FEATURES else 1)
         if size >= limit:
             parts.append({})
             size = 0
@@ -83,11 +78,10 @@ def partition(
 def _principal_axes(values: Tensor, rng: np.random.Generator) -> Tensor:
     """Rows that turn (values, rows) into the factors above the noise edge, of unit variance."""
     n_values, n_rows = values.shape
-    width = min(MAX_FACTORS, n_rows // 10)
-    basis = torch.as_tensor(rng.standard_normal((n_values, width)), dtype=values.dtype)
-    for _ in range(3):
-        basis = torch.linalg.qr(values @ (values.T @ basis)).Q
+    shape = (n_values, min(V1.WIDE_FACTORS, n_rows // V1.SIZE_A_FACTOR))
+    basis = leading_subspace(
+        lambda basis: values @ (values.T @ basis), shape, values.dtype, V1.WIDE_POWER_STEPS, rng
+    )
     projected = basis.T @ values
-    variances, rotation = torch.linalg.eigh(projected @ projected.T / n_rows)
-    clear = variances > 1.1 * (1 + math.sqrt(n_values / n_rows)) ** 2
-    return (basis @ rotation[:, clear] / variances[clear].sqrt()).T
+    variances, axes = clear_factors(projected @ projected.T / n_rows, n_values, n_rows)
+    return (basis @ axes / variances.sqrt()).T

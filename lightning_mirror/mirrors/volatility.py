@@ -5,12 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..tuning.mirror import V1
 from .layout import Layout, product
-
-# Added to a scale of mean 1. Without it, decoys all but equal their features in calm rows.
-FLOOR = 0.1
-# Sizes that correlate below the first figure share no volatility; above the second, fully.
-SHARED = (0.1, 0.3)
 
 
 class Volatility:
@@ -27,11 +23,11 @@ class Volatility:
         self.typical = sizes.mean(dim=1, keepdim=True).clamp(min=1e-12)
         correlation = torch.corrcoef(sizes).reshape(len(sizes), -1).nan_to_num()
         correlation = correlation.clamp(min=0).fill_diagonal_(0)
-        low, high = SHARED
+        low, high = V1.SHARED_VOLATILITY
         share = ((correlation.amax(dim=1, keepdim=True) - low) / (high - low)).clamp(0, 1)
         weights = correlation.square().fill_diagonal_(1)
         self.weights = share * weights / weights.sum(dim=1, keepdim=True)
-        self.constant = 1 - share + FLOOR
+        self.constant = 1 - share + V1.VOLATILITY_FLOOR
 
     def _sizes(self, innovations: Tensor) -> Tensor:
         return torch.cat([part.abs().mean(dim=1) for part in self.layout.split(innovations)])
