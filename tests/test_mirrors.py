@@ -1,16 +1,21 @@
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 import torch
 
 from lightning_mirror import MirrorDataModule
 from lightning_mirror.data.design import make_design
+from lightning_mirror.mirrors.kernel import optimise_perturbations
 from lightning_mirror.mirrors.knockoff import make_knockoff
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.paper import PaperMirror
+from lightning_mirror.mirrors.registry import MIRRORS
+from lightning_mirror.mirrors.rows import MirroredRows
 from lightning_mirror.mirrors.shifts import Shifts
 from lightning_mirror.mirrors.ties import lingering
 from lightning_mirror.simulate import autoregression, windows
-from lightning_mirror.tuning.mirror import V1, Storage
+from lightning_mirror.tuning.mirror import V1, VERSIONS, Storage
 
 
 def correlated(rng, n=2000, p=8, m=2):
@@ -168,3 +173,40 @@ def test_tied_series_get_lingering_noise_that_stays_in_its_series(rng):
     assert blended[0, 297:302].tolist() == [0.25, 0.5, 1, 0, 0]
     assert torch.equal(blended[1], shocks[1]), "a column with no ties"
     assert blended[2, 298] < 0.1, "independent rows"
+
+
+@contextmanager
+def torch_setting(read, write, value):
+    before = read()
+    write(value)
+    try:
+        yield
+        assert read() == value
+    finally:
+        write(before)
+
+
+SETTINGS = {
+    "float64": (torch.get_default_dtype, torch.set_default_dtype, torch.float64),
+    "bfloat16": (torch.get_default_dtype, torch.set_default_dtype, torch.bfloat16),
+    "matmul": (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "medium"),
+}
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("name", MIRRORS)
+def test_decoys_do_not_depend_on_the_scripts_numeric_settings(rng, name, version):
+    X = correlated(rng, n=300, m=4)
+    X[:, :, 0] = X[:, :, 0] > 1
+    design, numbers = make_design(X), torch.arange(300)
+
+    def outcome():
+        draw = MIRRORS[name](design, 2, version).draw(0, optimise_perturbations)
+        copies = MirroredRows(design, draw, "val").copies(numbers)
+        return copies.dtype, copies.numpy().tobytes(), draw.curve, draw.diagnostics
+
+    expected = outcome()
+    contexts = [torch_setting(*setting) for setting in SETTINGS.values()]
+    for context in (*contexts, torch.autocast("cpu"), torch.device("meta")):
+        with context:
+            assert outcome() == expected

@@ -17,6 +17,7 @@ from ..tuning.mirror import V1, VERSIONS
 from .checks import check_decoys
 from .kernel import Refined, convergence_curve
 from .layout import Blocks, Layout
+from .precision import plain_arithmetic
 from .shifts import Shifts, runs
 
 Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined]
@@ -71,6 +72,7 @@ class Draw(ABC):
         return convergence_curve(self.refined.curves) if self.refined.curves else ()
 
     @cached_property
+    @plain_arithmetic()
     def diagnostics(self) -> Diagnostics:
         sample = self._mirror.sample
         return check_decoys(sample, by_column(sample), self.sample_decoys[0])

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..tuning.mirror import Kernel
 from .layout import Layout
+from .precision import plain_arithmetic
 
 
 def kernel_objective(u_gram: Tensor, v_gram: Tensor, w_gram: Tensor) -> Tensor:
@@ -35,7 +36,7 @@ def _centred(gram: Tensor) -> Tensor:
 
 def _u_centred(gram: Tensor) -> Tensor:
     n_rows = gram.shape[-1]
-    off_diagonal = 1 - torch.eye(n_rows, dtype=gram.dtype, device=gram.device)
+    off_diagonal = 1 - torch.eye(n_rows, dtype=gram.dtype)
     gram = gram * off_diagonal
     sums = gram.sum(dim=-1, keepdim=True)
     shift = (sums - sums.sum(dim=-2, keepdim=True) / (2 * (n_rows - 1))) / (n_rows - 2)
@@ -51,7 +52,8 @@ def squared_distances(points: Tensor) -> Tensor:
 def gaussian_gram(points: Tensor) -> Tensor:
     """exp(-|a - b|^2 / 2), for points that are already divided by their bandwidth."""
     half_norms = points.square().sum(dim=-1, keepdim=True) / 2
-    return (points @ points.mT - half_norms - half_norms.mT).exp()
+    # The exponent is positive by rounding only, but far from the origin that could overflow.
+    return (points @ points.mT - half_norms - half_norms.mT).clamp(max=1).exp()
 
 
 class KernelObjective(nn.Module):
@@ -85,6 +87,7 @@ class Refined:
     curves: dict[int, list[float]]
 
 
+@plain_arithmetic()
 def optimise_perturbations(
     real: Tensor,
     centre: Tensor,
@@ -100,11 +103,13 @@ def optimise_perturbations(
     The arguments are (values, rows), with the noise already at its closed-form scale. Adam
     runs on blocks from the first two thirds of the rows, and the last third decides when a
     feature stops and whether its G_j is kept. No feature's result depends on the others'.
+
+    It runs on the CPU, whatever ``device``: the work is small, and every machine then agrees.
     """
     rows, n_fit = _row_blocks(real.shape[1], rng)
     spread = real.std(dim=1, keepdim=True).clamp(min=1e-6)
     sampled = [(values[:, rows.flatten()] / spread).float() for values in (real, centre, noise)]
-    whole = squared_distances(sampled[0].T.unflatten(0, rows.shape).to(device))
+    whole = squared_distances(sampled[0].T.unflatten(0, rows.shape))
 
     refined, first = Refined({}, {}), 0
     for unit, *parts in zip(*map(layout.split, (spread, *sampled)), strict=True):
@@ -112,14 +117,14 @@ def optimise_perturbations(
         first += len(unit)
         if not features:
             continue
-        x, c, z = (p[rank::world_size].mT.unflatten(1, rows.shape).to(device) for p in parts)
+        x, c, z = (p[rank::world_size].mT.unflatten(1, rows.shape) for p in parts)
         own = squared_distances(x)
         others = (whole - own).clamp(min=0)
         w_gram = (others / (-2 * _median_off_diagonal(others))).exp()
         width = _median_off_diagonal(own).sqrt()
         matrices, curves = _descend(KernelObjective(x / width, c / width, z / width, w_gram), n_fit)
         unit = unit[rank::world_size].double()
-        refined.matrices.update(zip(features, matrices.cpu() * unit.mT / unit, strict=True))
+        refined.matrices.update(zip(features, matrices * unit.mT / unit, strict=True))
         refined.curves.update(zip(features, curves.T.tolist(), strict=True))
     return refined
 
@@ -140,7 +145,7 @@ def _row_blocks(n_rows: int, rng: np.random.Generator) -> tuple[Tensor, int]:
 def _median_off_diagonal(distances: Tensor) -> Tensor:
     """Over the pairs of a few hundred rows, leaving out ties so that 0/1 columns get a width."""
     size = distances.shape[-1]
-    upper = torch.triu_indices(size, size, 1, device=distances.device)
+    upper = torch.triu_indices(size, size, 1)
     pairs = distances[:, : Kernel.BANDWIDTH_ROWS // size, upper[0], upper[1]].flatten(1)
     median = pairs.masked_fill(pairs < Kernel.TIED, torch.nan).nanmedian(dim=1).values
     return median.nan_to_num(1.0)[:, None, None, None]
@@ -149,13 +154,12 @@ def _median_off_diagonal(distances: Tensor) -> Tensor:
 @torch.enable_grad()
 def _descend(objective: KernelObjective, n_fit: int) -> tuple[Tensor, Tensor]:
     count, _, _, size = objective.noise.shape
-    device = objective.noise.device
-    identity = torch.eye(size, device=device).repeat(count, 1, 1)
+    identity = torch.eye(size).repeat(count, 1, 1)
     matrices, best = identity.clone().requires_grad_(), identity.clone()
     optimiser = torch.optim.Adam(
         [matrices], lr=Kernel.LEARNING_RATE, betas=Kernel.ADAM_BETAS, eps=1e-12
     )
-    active, held_out = torch.arange(count, device=device), slice(n_fit, None)
+    active, held_out = torch.arange(count), slice(n_fit, None)
     at_start = objective(identity, active, held_out)
     at_best = at_start.clone()
     curves = [at_start.mean(dim=1)]
@@ -176,7 +180,7 @@ def _descend(objective: KernelObjective, n_fit: int) -> tuple[Tensor, Tensor]:
         if not len(active):
             break
     kept = _clearly_lower(at_best, at_start, Kernel.EVIDENCE)
-    return torch.where(kept[:, None, None], best, identity).double(), torch.stack(curves).cpu()
+    return torch.where(kept[:, None, None], best, identity).double(), torch.stack(curves)
 
 
 def _clearly_lower(new: Tensor, old: Tensor, standard_errors: float) -> Tensor:

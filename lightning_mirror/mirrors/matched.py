@@ -15,6 +15,7 @@ from .covariance import shrunk_covariance
 from .knockoff import make_knockoff
 from .layout import Blocks, Layout, block_power, product
 from .marginals import OneHotSets, Scores, bin_edges, look_up, sorted_rows
+from .precision import plain_arithmetic
 from .shifts import Shifts
 from .structure import Given, partition, regress
 from .ties import lingering, noise_share
@@ -28,6 +29,7 @@ class MatchedMirror(Mirror):
     each feature's own unexplained part, taken from another time and scaled to this one.
     """
 
+    @plain_arithmetic()
     def __init__(self, design: Design, n_decoys: int = 1, version: int = 1) -> None:
         super().__init__(design, n_decoys, version)
         rng = random_stream(0, "fit")
@@ -45,6 +47,7 @@ class MatchedMirror(Mirror):
             for part in track(partition(members, scores, given) if is_wide else [members], "Mirror")
         ]
 
+    @plain_arithmetic()
     def draw(self, seed: int, refine: Refine | None) -> Draw:
         return _MatchedDraw(self, seed, refine)
 

@@ -10,6 +10,7 @@ from ..data.design import Design
 from ..tuning.mirror import V1
 from .base import Draw, Mirror, Refine, by_column
 from .layout import Layout, block_power
+from .precision import plain_arithmetic
 from .shifts import Shifts
 
 
@@ -20,6 +21,7 @@ class PaperMirror(Mirror):
     than 0.8 n columns. G_j starts at (X_j'X_j)^(1/2), the optimum under linear kernels.
     """
 
+    @plain_arithmetic()
     def __init__(self, design: Design, n_decoys: int = 1, version: int = 1) -> None:
         super().__init__(design, n_decoys, version)
         self.layout = Layout(design.members(), design.n_steps)
@@ -41,6 +43,7 @@ class PaperMirror(Mirror):
             return self.penalty * torch.cholesky_solve(noise.T, self.factor).T
         return noise - torch.cholesky_solve(values @ noise.T, self.factor).T @ values
 
+    @plain_arithmetic()
     def draw(self, seed: int, refine: Refine | None) -> Draw:
         return _PaperDraw(self, seed, refine)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..data.design import Design
 from ..tuning.mirror import Storage
 from .base import Draw, by_column
+from .precision import plain_arithmetic
 
 
 class MirroredRows:
@@ -16,6 +17,7 @@ class MirroredRows:
     A row has the same decoys every time.
     """
 
+    @plain_arithmetic()
     def __init__(self, design: Design, draw: Draw, purpose: str, is_sample: bool = False) -> None:
         self.design, self._draw = design, draw
         self._cache: Tensor | None = None
@@ -33,6 +35,7 @@ class MirroredRows:
                 cache[rows] = self.copies(rows)
             self._cache = cache
 
+    @plain_arithmetic()
     def copies(self, rows: Tensor) -> Tensor:
         if self._cache is not None:
             return self._cache.index_select(0, rows)
