@@ -1,0 +1,89 @@
+# lightning.pytorch==2.6.6
+seed_everything: false
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 20
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: null
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  backbone: gru
+  hidden_size: 32
+  n_layers: 1
+  n_heads: 2
+  dropout: 0.0
+  shortcuts: true
+  lr: 0.005
+  weight_decay: null
+  seed: 0
+data:
+  file: null
+  target: null
+  lookback: 1
+  horizon: 1
+  read_options: null
+  series_options: null
+  simulate: null
+  simulate_options: null
+  feature_names: null
+  groups: null
+  controls: null
+  series: null
+  task: auto
+  mirror: matched
+  n_decoys: 1
+  gate: true
+  sparsity: 1.0
+  optimise_g: true
+  val_fraction: 0.1
+  gap: null
+  batch_size: null
+  seed: 0
+selector:
+  fdr: 0.1
+  attribution: shap
+  statistic: pointwise
+  n_draws: 10
+  forward: null
+  output: null
+  weights: last
+  filename: selection.json
+  verbose: true
+ckpt_path: null
+traceback: false
