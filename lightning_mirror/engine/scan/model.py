@@ -1,0 +1,139 @@
+"""The scan's model: a sum of terms and of products of two terms, one copy for each feature."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .regression import Regression, Rest, Rows
+from .sample import Feature
+from .screen import Nominee
+from .terms import Term, best_of
+
+
+class Contest(NamedTuple):
+    """The score of each of a feature's copies, given the rest of the model."""
+
+    scores: np.ndarray
+    inflation: float
+
+
+@dataclass(eq=False)
+class Slot:
+    """A term's place in the model, which stays while the term is improved or replaced."""
+
+    term: Term
+
+
+@dataclass(eq=False)
+class Pair:
+    """The product of two factors, each a standardised curve of a slot's index."""
+
+    factors: dict[Slot, np.ndarray]
+
+    def partner_of(self, slot: Slot) -> np.ndarray:
+        return next(factor for other, factor in self.factors.items() if other is not slot)
+
+    def product(self) -> np.ndarray:
+        first, second = self.factors.values()
+        return (first * second)[None]
+
+
+def unit(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()) / (values.std() + np.float32(1e-12))
+
+
+class Model:
+    def __init__(self, target: np.ndarray, rows: Rows) -> None:
+        self.target, self.regression = target, Regression(target, rows)
+        self.slots: list[Slot] = []
+        self.pairs: list[Pair] = []
+        self.no_partners = np.empty((0, len(target)), np.float32)
+
+    def on_rows(self, rows: Rows) -> None:
+        """Keep the terms, and fit them to rows that are whitened otherwise."""
+        self.regression = Regression(self.target, rows)
+        for slot in self.slots:
+            self.put(slot, slot.term)
+
+    def copies(self) -> dict[Feature, int]:
+        return {slot.term.feature: slot.term.copy for slot in self.slots}
+
+    def held(self) -> dict[Feature, Nominee]:
+        """The best term of each feature."""
+        terms = sorted((slot.term for slot in self.slots), key=lambda term: term.score)
+        return {t.feature: Nominee(t.score, t.feature, t.copy, t.peak) for t in terms}
+
+    def make_way(self, term: Term) -> None:
+        """Drop the terms of the feature's other copies."""
+        for slot in self.slots_of(term.feature):
+            if slot.term.copy != term.copy:
+                self.drop(slot)
+
+    def slots_of(self, feature: Feature) -> list[Slot]:
+        return [slot for slot in self.slots if slot.term.feature is feature]
+
+    def pairs_of(self, slot: Slot) -> list[Pair]:
+        return [pair for pair in self.pairs if slot in pair.factors]
+
+    def partners(self, slot: Slot) -> np.ndarray:
+        return np.vstack([self.no_partners, *(p.partner_of(slot) for p in self.pairs_of(slot))])
+
+    def without(self, *slots: Slot) -> Rest:
+        pairs = [pair for slot in slots for pair in self.pairs_of(slot)]
+        return self.regression.without({*slots, *pairs})
+
+    def add(self, slot: Slot) -> None:
+        self.make_way(slot.term)
+        self.slots.append(slot)
+        self.put(slot, slot.term)
+
+    def put(self, slot: Slot, term: Term) -> None:
+        """``term`` must have been fitted with the slot's partners."""
+        slot.term = term
+        alone = replace(term, curves=term.curves[:1])
+        own_copy = slice(term.copy, term.copy + 1)
+        self.regression.put(slot, alone.columns(self.no_partners, own_copy)[0])
+        if pairs := self.pairs_of(slot):
+            for pair, factor in zip(pairs, term.effects()[1:], strict=True):
+                pair.factors[slot] = unit(factor)
+                self.regression.put(pair, pair.product())
+
+    def refit(self, slot: Slot) -> None:
+        self.put(slot, best_of([slot.term], self.without(slot), self.partners(slot)))
+
+    def join(self, pair: Pair) -> None:
+        self.pairs.append(pair)
+        self.regression.put(pair, pair.product())
+        for slot in pair.factors:
+            self.refit(slot)
+
+    def part(self, pair: Pair) -> None:
+        for slot in pair.factors:
+            curves = np.delete(slot.term.curves, 1 + self.pairs_of(slot).index(pair), axis=0)
+            slot.term = replace(slot.term, curves=curves)
+        self.pairs.remove(pair)
+        self.regression.remove(pair)
+
+    def drop(self, slot: Slot) -> None:
+        for pair in self.pairs_of(slot):
+            self.part(pair)
+        self.slots.remove(slot)
+        self.regression.remove(slot)
+
+    def contest(self, feature: Feature) -> Contest:
+        """Let every copy of a feature take over all its terms, and keep the best."""
+        slots = self.slots_of(feature)
+        rest = self.without(*slots)
+        blocks = [slot.term.columns(self.partners(slot), slice(None)) for slot in slots]
+        fits = rest.fit(blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1))
+        winner = int(fits.chi_squared.argmax())
+        inflation = rest.inflation(fits, winner)
+        if winner != slots[0].term.copy:
+            for slot in slots:
+                slot.term = replace(slot.term, copy=winner)
+                self.refit(slot)
+        behind = (fits.chi_squared[winner] - fits.chi_squared) / inflation
+        return Contest(fits.scores(inflation)[winner] - behind, inflation)

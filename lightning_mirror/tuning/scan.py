@@ -1,0 +1,52 @@
+"""The scan, which chooses where the gate starts. Scores are in units of chi-squared."""
+
+# The sample. Longer data are read in evenly spaced stretches, which keep the order of time.
+MAX_ROWS = 12_000
+MIN_ROWS = 256
+MAX_VALUES = 2**27
+STRETCH_ROWS = 64
+# Each direction of a target with several outputs costs a search of its own.
+MAX_DIRECTIONS = 4
+
+# Curves are piecewise linear, with this many pieces: a line, a usual curve, a detailed one.
+PIECES = (1, 3, 8, 24)
+USUAL_PIECES = 8
+CODE_PIECES = 64
+# A lag profile is fitted freely in the few lags around its peak, or in all, pooled to this many.
+FREE_LAGS = (5, 32)
+
+# Akaike's price for a degree of freedom. With it, chance scores about alike in every size of term.
+PRICE = 2.0
+# A term may enter this far below the best score that chance would give. Its gate opens little.
+LENIENCY = 4.0
+
+# Residuals beyond this many standard deviations are outliers, and fitting one earns little more.
+OUTLIER = 3.0
+
+# Bounds on the work. The search usually ends sooner, when a round gains little.
+MAX_ROUNDS = 7
+WHITENED_ROUNDS = 2
+# Little is less than one term's entry, or than this share of the residuals' variance.
+SMALL_GAIN = 0.01
+MAX_TERMS = 48
+MAX_TERMS_A_FEATURE = 3
+MAX_PAIRS = 6
+NOMINEES = 32
+# Partners are sought for this many terms, and for as many features outside the model.
+ANCHORS = 6
+# A round stops adding terms once they score under this share of its first: the screen is stale.
+STALE = 0.1
+# Another feature is fitted in a term's place if, unrefined, it has this share of the term's score.
+RIVAL = 0.75
+# Two terms are alike if their indices correlate by this much.
+ALIKE = 0.7
+# Above this autocorrelation of the residuals, the search is repeated on whitened rows.
+SLOW_RESIDUALS = 0.3
+
+# The opening of a gate is one half at this evidence, and its odds grow e-fold with each step.
+HALF_OPEN = 8.0
+OPENING_STEP = 4.0
+# The opening of a gate with no evidence, for effects that the scan has no terms for.
+AJAR = 0.05
+# Copies share a gate by their likelihoods, to the power of one over this: the terms are inexact.
+TEMPERATURE = 2.0
