@@ -95,9 +95,20 @@ def place_knots(indices: np.ndarray, pieces: int) -> np.ndarray:
     knots = ranked[:, np.rint(_levels(pieces) * (ranked.shape[1] - 1)).astype(int)]
     for row in np.flatnonzero((np.diff(knots) == 0).any(axis=1)):
         values = ranked[row, np.r_[True, np.diff(ranked[row]) > 0]]
-        if len(values) <= pieces + 1:
-            knots[row] = np.pad(values, (0, pieces + 1 - len(values)), "edge")
+        knots[row] = values[_spread_out(np.searchsorted(values, knots[row]), len(values))]
     return knots
+
+
+def _spread_out(places: np.ndarray, n_values: int) -> np.ndarray:
+    """Move knots that share a value: first beside it, where a curve may jump, then evenly."""
+    if n_values <= len(places):
+        return np.minimum(np.arange(len(places)), n_values - 1)
+    shared = places[1:][np.diff(places) == 0]
+    beside = np.clip(np.r_[shared - 1, shared + 1], 0, n_values - 1)
+    spare = len(places) - len(np.union1d(places, beside))
+    even = (np.linspace(0, n_values - 1, max(spare, 0) + 2)).astype(int)
+    wanted = list(dict.fromkeys(np.r_[places, beside, even].tolist()))[: len(places)]
+    return np.sort(np.pad(wanted, (0, len(places) - len(wanted)), "edge"))
 
 
 def ramps(indices: np.ndarray, knots: np.ndarray) -> np.ndarray:
