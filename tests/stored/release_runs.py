@@ -108,6 +108,23 @@ def table(**options):
     return MirrorDataModule.from_series(frame, target="grade", lookback=2, **options)
 
 
+def stormy(**options):
+    """Shared volatility, heavy tails, a column that is often zero, and a control of few levels."""
+    series, noise, _ = inputs()
+    values = series[:, :10] * (0.125 + series[:, [50]] ** 2)
+    values[:, 8] = np.maximum(values[:, 8], -0.125) + 0.125
+    values[:, 9] = np.arange(len(values)) % 7
+    X = windows(values, 2)
+    return MirrorDataModule(X, X[:, -1, :4].sum(axis=1) + noise[1:], controls=[9], **options)
+
+
+def long(**options):
+    """Over 40,000 rows, so the mirror is fitted on stretches of them."""
+    values = inputs()[0].T.ravel()
+    X = np.column_stack([values + np.roll(values, 1000 * column) for column in range(1, 6)])
+    return MirrorDataModule(X, X[:, :4].sum(axis=1), batch_size=8192, **options)
+
+
 def few_rows(**options):
     """Too few rows a value for the sample covariance, so it is shrunk towards factors."""
     return MirrorDataModule(*problem(40, 3, n_rows=200), **options)
@@ -124,7 +141,7 @@ class Run:
     n_decoys: int
     model_options: dict | None  # Those of SequenceModel, or None for the plain LSTM.
     selector_options: dict = field(default_factory=dict)
-    is_resumed: bool = True  # False where a second fit of the mirror would take too long.
+    is_resumed: bool = True  # False where a second run would take too long.
 
     def model(self, data):
         if self.model_options is not None:
@@ -158,6 +175,8 @@ RUNS = {
     "panel": Run(panel, 2, {"backbone": "lstm"}),
     "paper": Run(paper, 1, {"backbone": "transformer", "shortcuts": False}, {"statistic": "mean"}),
     "table": Run(table, 1, {"backbone": "mlp"}),
+    "stormy": Run(stormy, 2, {"backbone": "gru"}),
+    "long": Run(long, 1, {"backbone": "mlp", "shortcuts": False}, is_resumed=False),
     "few_rows": Run(few_rows, 1, {"backbone": "gru"}),
     "wide": Run(wide, 1, {"backbone": "gru", "shortcuts": False}, is_resumed=False),
 }
