@@ -1,0 +1,28 @@
+"""How a trained model is explained."""
+
+# Rows that are drawn together and serve as each other's background. Blocks are shared out
+# among the ranks, so this is part of what a seed means.
+BLOCK_ROWS = 256
+# More rows than this no longer change a statistic.
+MAX_ROWS = 25_600
+# Behind the gate its weights settle which copy wins, and the derivative only gives the size.
+# From recipe 2 on, that is measured on this many rows.
+GATED_ROWS = 512
+
+# A statistic is weighted by the distance between its copies, to this power. Less gives a little
+# more power; more gives selections that differ less between seeds.
+DISTANCE_POWER = 0.4
+# That distance is a mean over about this many rows; from recipe 2 on, over the second number.
+DISTANCE_ROWS = 2048
+QUICK_DISTANCE_ROWS = 256
+
+# The paper's smooth takes this share of the rows as neighbours. It is fitted at this many
+# quantiles, and on at most this many rows, since each costs a forward pass for every feature.
+SMOOTHING_SPAN = 0.3
+SMOOTHING_ANCHORS = 32
+SMOOTHING_ROWS = 5_120
+# Baselines for the Captum methods that need several.
+CAPTUM_BASELINES = 16
+
+# Skill is measured on at most this many evenly spaced rows.
+SKILL_ROWS = 5_120
