@@ -91,7 +91,7 @@ def kernel_inputs(data: MirrorDataModule) -> tuple[Tensor, Tensor, Tensor, Layou
         return optimise_perturbations(*arguments)
 
     data.mirrored([0])
-    data._mirroring.fit.draw(data.seed, refine)
+    data.mirroring.run.mirror.draw(data.seed, refine)
     return tuple(found)
 
 

@@ -18,7 +18,7 @@ from lightning.pytorch import Callback
 
 from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
 from lightning_mirror.attribution.task import Task
-from lightning_mirror.engine.mirroring import Mirroring
+from lightning_mirror.engine.run import Run
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 from lightning_mirror.simulate import factor_design
 
@@ -61,8 +61,8 @@ def repetition(cell: str, seed: int) -> harness.Scores:
     with (
         tempfile.TemporaryDirectory() as folder,
         quiet_lightning(),
-        clocked(Mirroring, "build", "all mirrors"),
-        clocked(Mirroring, "_refine", "of which G_j"),
+        clocked(Run, "drawn", "all mirrors"),
+        clocked(Run, "_refine", "of which G_j"),
         clocked(Task, "summed", "attribution"),
     ):
         report = Report(Path(folder, "seconds.json"))

@@ -109,10 +109,10 @@ def test_exchanging_a_feature_and_its_decoy_negates_its_statistic_alone(gate, at
     selector, _ = fitted(data, model, {"max_epochs": 2}, attribution=attribution, n_draws=2)
     before = selector.selection.statistics
 
-    copies = data._mirroring.rows("train")._cache
+    copies = data.mirroring.run.rows["train"]._cache
     copies[..., feature] = copies[..., feature].flip(1)
     if gate:
-        weights = data._mirroring.gate.weights
+        weights = data.mirroring.run.mixer.current.weights
         weights[:, feature] = weights[:, feature].flip(0)
     else:
         model = copy.deepcopy(model)

@@ -193,7 +193,7 @@ def test_a_mismatched_model_is_refused_before_the_mirrors_are_built(model, gate,
     data = easy_data(gate=gate)
     with pytest.raises(ValueError, match=message):
         fitted(data, SequenceModel(**model))
-    assert data._mirroring.fit is None
+    assert data.mirroring.run.mirror is None
 
 
 @pytest.mark.parametrize("lr", [30.0, 1e30])
@@ -241,7 +241,7 @@ def test_unrelated_features_get_stiffer_curves_than_correlated_ones(rng):
     freedoms = []
     for X, directions in ((unrelated, 20), (alike, 1)):
         data = MirrorDataModule(X, X[:, -1].sum(axis=1))
-        assert count_directions(data._mirroring.design) == pytest.approx(directions, rel=0.1)
+        assert count_directions(data.mirroring.run.design) == pytest.approx(directions, rel=0.1)
         model = fitted(data, trainer_options={"max_epochs": 1})[1]
         freedoms.append(float(model.shortcuts.freedom[1]))
         model.shortcuts.allow_for(10, 20)

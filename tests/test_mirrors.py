@@ -46,16 +46,18 @@ def test_paper_decoys_are_not_and_the_diagnostics_tell(rng):
     X = correlated(rng)
     paper = module(X, mirror="paper")
     assert largest_swap_gap(paper.mirrored(), 3) > 0.5
-    assert "told from real" in paper._mirroring.diagnostics().warnings[0]
-    assert module(X)._mirroring.diagnostics().warnings == ()
+    assert "told from real" in paper.mirroring.started().draw.diagnostics.warnings[0]
+    assert module(X).mirroring.started().draw.diagnostics.warnings == ()
 
 
 def test_diagnostics_name_close_features_and_random_walks(rng):
     X = correlated(rng)
     X[:, :, 1] = X[:, :, 0] + 0.01 * rng.standard_normal(X.shape[:2])
-    assert module(X)._mirroring.diagnostics().too_close == ("x0", "x1")
+    assert module(X).mirroring.started().draw.diagnostics.too_close == ("x0", "x1")
     walks = windows(rng.standard_normal((1000, 10)).cumsum(axis=0), 2)
-    assert any("Difference" in text for text in module(walks)._mirroring.diagnostics().warnings)
+    assert any(
+        "Difference" in text for text in module(walks).mirroring.started().draw.diagnostics.warnings
+    )
 
 
 def test_decoys_keep_marginals_and_memory(rng):
@@ -100,7 +102,7 @@ def test_decoys_depend_on_the_seed_and_not_on_y(rng):
     assert torch.equal(first.mirrored(), other_y.mirrored())
     redrawn = first.redraw(1)
     assert not torch.equal(first.mirrored(), redrawn.mirrored())
-    assert redrawn._mirroring.fit is first._mirroring.fit
+    assert redrawn.mirroring.run.mirror is first.mirroring.run.mirror
     assert torch.equal(redrawn.mirrored(), MirrorDataModule(X, rng.random(300), seed=1).mirrored())
 
 
@@ -138,7 +140,7 @@ def test_a_long_series_is_fitted_on_a_sample_and_mirrored_on_demand(rng, monkeyp
     monkeypatch.setattr(Storage, "CACHE_VALUES", 0)
     data = module(correlated(rng, n=6000), mirror=mirror)
     whole, some = data.mirrored(), rng.permutation(6000)[:37]
-    assert len(data._mirroring.fit.sample) == 1600
+    assert len(data.mirroring.run.mirror.sample) == 1600
     assert torch.equal(data.mirrored(some), whole[some])
     assert len(whole[:, 1].flatten(1).unique(dim=0)) > 5900
     assert (largest_swap_gap(whole, 3) < 0.12) == (mirror == "matched")
@@ -151,7 +153,7 @@ def test_a_wide_design_is_cut_into_parts_that_keep_twins_together(rng, monkeypat
     X[:, 99] = X[:, 0] + 0.3 * rng.standard_normal(3000)
     data = module(X)
     copies = data.mirrored()
-    assert len(data._mirroring.fit.parts) >= 3
+    assert len(data.mirroring.run.mirror.parts) >= 3
     assert max(largest_swap_gap(copies, j) for j in (0, 50, 99)) < 0.1
 
 

@@ -12,7 +12,7 @@ from torch.utils.data import BatchSampler, DataLoader, RandomSampler, Subset, Te
 
 import lightning_mirror.pytorch_lightning as legacy
 from lightning_mirror import MirrorDataModule, MirrorSelector
-from lightning_mirror.plugin.selector import check_strategy
+from lightning_mirror.plugin.trainers import check_strategy
 
 from . import scripts
 from .helpers import QUIET, assert_finds_the_drivers, fitted, trainer

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -10,10 +11,6 @@ from torch import Tensor
 
 from ..selection.statistic import mirror_statistics
 from .task import Sums
-
-STATISTICS = ("pointwise", "mean")
-# Less gives a little more power; more gives selections that differ less between seeds.
-DISTANCE_POWER = 0.4
 
 
 @dataclass(frozen=True)
@@ -35,45 +32,59 @@ class Readout:
         return torch.arange(n_channels).index_put((self.first,), self.second)
 
 
-def statistics_and_effects(
-    sums: Sums,
-    readout: Readout,
-    feature_of: np.ndarray,
-    n_features: int,
-    statistic: str,
-    distances: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """M_j and the real copy's mean effects. Columns with a negative ``feature_of`` are skipped.
+@dataclass(frozen=True)
+class Attributions:
+    """What a statistic is made from.
 
-    "pointwise" takes inner products over rows and lags together, and so sees even effects and
-    pure interactions. It weights a column by ``distances``, how far its copies lie apart: between
-    near-equal copies the winner is a matter of luck, however much the model uses them. "mean"
-    averages over the rows first and weights nothing, as the paper does.
+    Attributes:
+        sums: of the attributions of the model's channels.
+        readout: how those go back to the copies of each column.
+        feature_of: each column's feature; negative for one that is not tested.
+        n_features: how many features there are.
+        distances: for each column, how far its copies lie apart.
     """
-    weights = readout.weights.double()
-    means = torch.stack([sums.mean[..., readout.first], sums.mean[..., readout.second]])
-    if statistic == "mean":
-        moments = torch.einsum("aotc,botc->abc", means, means) / means.shape[1]
-    else:
-        squares = sums.moment("square")
-        products = sums.moment("product") if "product" in sums.totals else squares
-        first, second = squares[readout.first], squares[readout.second]
-        cross = products[readout.first]
-        moments = torch.stack([first, cross, cross, second]).unflatten(0, (2, 2))
-        moments = moments * torch.as_tensor(distances) ** (2 * DISTANCE_POWER)
-    column_grams = torch.einsum("kac,abc,lbc->ckl", weights, moments, weights).numpy()
-    column_effects = torch.einsum("ac,aotc->cot", weights[0], means).numpy()
-    if not np.isfinite(column_grams).all():
-        raise RuntimeError(
-            "The model has diverged: its attributions are NaN or infinite. "
-            "Lower the learning rate, or clip the gradients."
-        )
 
-    grams = np.zeros((n_features, *column_grams.shape[1:]))
-    effects = np.zeros((n_features, column_effects.shape[2]))
-    for column in np.flatnonzero(feature_of >= 0):
-        feature = feature_of[column]
-        grams[feature] += column_grams[column]
-        candidates = np.vstack([effects[feature], column_effects[column]])
-        effects[feature] = candidates[np.square(candidates).sum(axis=1).argmax()]
-    return mirror_statistics(grams), effects
+    sums: Sums
+    readout: Readout
+    feature_of: np.ndarray
+    n_features: int
+    distances: np.ndarray
+
+    @property
+    def means(self) -> Tensor:
+        """(2, outputs, time, columns): the mean attribution of each column's two channels."""
+        mean = self.sums.mean
+        return torch.stack([mean[..., self.readout.first], mean[..., self.readout.second]])
+
+    def statistics(self, moments: Tensor) -> np.ndarray:
+        """M_j, from the (2, 2, columns) inner products of each column's two channels."""
+        weights = self.readout.weights.double()
+        by_column = torch.einsum("kac,abc,lbc->ckl", weights, moments, weights).numpy()
+        if not np.isfinite(by_column).all():
+            raise RuntimeError(
+                "The model has diverged: its attributions are NaN or infinite. "
+                "Lower the learning rate, or clip the gradients."
+            )
+        grams = np.zeros((self.n_features, *by_column.shape[1:]))
+        is_tested = self.feature_of >= 0
+        np.add.at(grams, self.feature_of[is_tested], by_column[is_tested])
+        return mirror_statistics(grams)
+
+    def effects(self, output_scale: np.ndarray | None = None) -> np.ndarray:
+        """The real copy's mean effect by step, for the column and output where it is largest."""
+        weights = self.readout.weights[0].double()
+        by_column = torch.einsum("ac,aotc->cot", weights, self.means).numpy()
+        if output_scale is not None:
+            by_column = by_column * output_scale[:, None]
+        effects = np.zeros((self.n_features, by_column.shape[2]))
+        for column in np.flatnonzero(self.feature_of >= 0):
+            feature = self.feature_of[column]
+            candidates = np.vstack([effects[feature], by_column[column]])
+            effects[feature] = candidates[np.square(candidates).sum(axis=1).argmax()]
+        return effects
+
+
+class Statistic(Protocol):
+    """M_j for each feature. Exchanging a feature with a decoy must exchange their importances."""
+
+    def __call__(self, attributions: Attributions) -> np.ndarray: ...

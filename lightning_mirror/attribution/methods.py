@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..tuning.attribution import CAPTUM_BASELINES
 from .shap import background_rows, gradient_sums, shap_sums
 from .smoothing import smoothed_shap_sums
 from .task import Function, Sums, Task
@@ -20,7 +21,6 @@ DERIVATIVES: dict[str, Callable[[Task], Sums]] = {
     "smoothed_shap": smoothed_shap_sums,
     "gradient": gradient_sums,
 }
-N_BACKGROUND_ROWS = 16
 
 
 def attribution_method(attribution: str | type) -> Callable[[Task], Sums]:
@@ -74,7 +74,7 @@ def _options(attribute: Any, inputs: Tensor, task: Task, generator: torch.Genera
     options: dict[str, Any] = {}
     accepted = inspect.signature(attribute).parameters
     if "baselines" in _required(attribute):
-        options["baselines"] = background_rows(inputs, generator)[:N_BACKGROUND_ROWS]
+        options["baselines"] = background_rows(inputs, generator)[:CAPTUM_BASELINES]
     if "feature_mask" in accepted:
         options["feature_mask"] = task.players.to(inputs.device).expand(1, *inputs.shape[1:])
     if "sliding_window_shapes" in accepted:

@@ -32,7 +32,7 @@ def shap_derivatives(
     dtype = like.dtype if like.is_floating_point() else torch.get_default_dtype()
     windows = inputs.detach() if inputs.ndim == 3 else inputs.detach()[:, None]
 
-    def function(block: Tensor) -> Tensor:
+    def function(block: Tensor, first: int = 0) -> Tensor:
         outputs = model(block if inputs.ndim == 3 else block[:, 0])
         return outputs.reshape(len(block), -1).mean(dim=1, keepdim=True)
 
@@ -71,7 +71,7 @@ def shap_sums(task: Task) -> Sums:
                 sizes = torch.where(is_own, n_own.to(inputs), (n_players - n_own).to(inputs))
                 background = background_rows(inputs, generator)
                 hybrid = torch.where(is_own[:, None], inputs, background)
-                psi, shares = _gradient(function, hybrid, generator)
+                psi, shares = _gradient(function, hybrid, generator, task.rows_a_call)
                 sums.add(psi, 1 / sizes.to(psi), shares, task.partners)
         return sums
 
@@ -85,7 +85,7 @@ def gradient_sums(task: Task) -> Sums:
         sums = Sums()
         for inputs, function, generator in task.blocks():
             for _ in range(task.n_draws):
-                psi, shares = _gradient(function, inputs, generator)
+                psi, shares = _gradient(function, inputs, generator, task.rows_a_call)
                 sums.add(psi, torch.ones_like(psi[:, 0]), shares, task.partners)
                 if shares.shape[1] == 1:
                     break
@@ -100,20 +100,26 @@ def background_rows(inputs: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _gradient(
-    function: Function, inputs: Tensor, generator: torch.Generator
+    function: Function, inputs: Tensor, generator: torch.Generator, rows_a_call: int | None
 ) -> tuple[Tensor, Tensor]:
     """Each row's gradient of one output, picked at random, and the picks as one-hot rows."""
-    inputs = inputs.detach().requires_grad_()
-    outputs = function(inputs.clone())
-    picks = torch.randperm(max(outputs.shape), generator=generator)[: len(outputs)]
-    shares = nn.functional.one_hot(picks % outputs.shape[1], outputs.shape[1]).to(outputs)
-    gradient = None
-    if outputs.requires_grad:
-        (gradient,) = torch.autograd.grad(outputs, inputs, shares, allow_unused=True)
-    if gradient is None:
-        raise ValueError(
-            "The model's output has no gradient with respect to its input. Remove any detach() "
-            'or no_grad on the way, or use attribution="smoothed_shap", which needs none.'
-        )
-    gradient = gradient.to(torch.promote_types(gradient.dtype, torch.float32))
-    return gradient, shares.to(gradient)
+    n_rows, size = len(inputs), rows_a_call or len(inputs)
+    gradients, shares = [], torch.empty(0)
+    for first in range(0, n_rows, size):
+        chunk = inputs[first : first + size].detach().requires_grad_()
+        outputs = function(chunk.clone(), first) if first else function(chunk.clone())
+        if not first:
+            n_outputs = outputs.shape[1]
+            picks = torch.randperm(max(n_rows, n_outputs), generator=generator)[:n_rows]
+            shares = nn.functional.one_hot(picks % n_outputs, n_outputs).to(outputs)
+        gradient = None
+        if outputs.requires_grad:
+            picked = shares[first : first + size]
+            (gradient,) = torch.autograd.grad(outputs, chunk, picked, allow_unused=True)
+        if gradient is None:
+            raise ValueError(
+                "The model's output has no gradient with respect to its input. Remove any detach() "
+                'or no_grad on the way, or use attribution="smoothed_shap", which needs none.'
+            )
+        gradients.append(gradient.to(torch.promote_types(gradient.dtype, torch.float32)))
+    return torch.cat(gradients), shares.to(gradients[0])

@@ -8,17 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..tuning.attribution import SMOOTHING_ANCHORS, SMOOTHING_ROWS, SMOOTHING_SPAN
 from .shap import background_rows
 from .task import Function, Sums, Task
-
-SPAN = 0.3
-N_ANCHORS = 32
-MAX_ROWS = 5_120
 
 
 def smoothed_shap_sums(task: Task) -> Sums:
     """Needs no gradients, but a forward pass for every player and draw."""
-    task = replace(task, max_rows=min(task.max_rows, MAX_ROWS))
+    task = replace(task, max_rows=min(task.max_rows, SMOOTHING_ROWS))
 
     def sample() -> list[tuple[Tensor, Tensor]]:
         return [
@@ -70,11 +67,11 @@ def local_slopes(x: Tensor, y: Tensor) -> Tensor:
     at 32 quantiles, and the slopes between them are interpolated.
     """
     n_rows = x.shape[1]
-    picks = torch.linspace(0, n_rows - 1, min(N_ANCHORS, n_rows)).round().long()
+    picks = torch.linspace(0, n_rows - 1, min(SMOOTHING_ANCHORS, n_rows)).round().long()
     anchors = x.sort(dim=1).values[:, picks].contiguous()
     offsets = x[:, None] - anchors[:, :, None]
     distances = offsets.abs()
-    reach = distances.kthvalue(math.ceil(SPAN * n_rows), dim=2, keepdim=True).values
+    reach = distances.kthvalue(math.ceil(SMOOTHING_SPAN * n_rows), dim=2, keepdim=True).values
     # Among ties, as in a 0/1 column, the window must reach another value to have a slope.
     nearest = distances.masked_fill(distances == 0, math.inf).amin(dim=2, keepdim=True)
     is_tied = reach <= nearest

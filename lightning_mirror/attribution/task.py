@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -14,11 +14,12 @@ from torch import Tensor, nn
 
 from ..core.progress import track
 from ..core.seeds import derived_seed, random_stream
+from ..tuning.attribution import BLOCK_ROWS, MAX_ROWS
 
-BLOCK_ROWS = 256
-MAX_ROWS = 25_600
 
-Function = Callable[[Tensor], Tensor]
+class Function(Protocol):
+    def __call__(self, inputs: Tensor, first: int = 0, /) -> Tensor:
+        """(rows, outputs), for inputs that stand for a block's rows from ``first`` on."""
 
 
 def alone(work: Callable[[], Any]) -> list[Any]:
@@ -33,6 +34,7 @@ class Task:
     tensor to (rows, outputs). ``players`` numbers the Shapley player of each channel.
     ``partners`` names, for each channel, the one whose products with it are to be summed.
     ``gather(work)`` runs ``work`` on every rank, and returns the results of all.
+    ``rows_a_call`` is the most rows whose graph may be held at once.
     """
 
     block: Callable[[Tensor], tuple[Tensor, Function]]
@@ -42,6 +44,7 @@ class Task:
     n_draws: int = 10
     seed: int = 0
     max_rows: int = MAX_ROWS
+    rows_a_call: int | None = None
     rank: int = 0
     world_size: int = 1
     gather: Callable[[Callable[[], Any]], list[Any]] = alone
@@ -59,14 +62,17 @@ class Task:
 
     def summed(self, work: Callable[[], Sums]) -> Sums:
         total = Sums()
-        for part in self.gather(work):
+        for part in self.gather(lambda: work().on_cpu()):
             total.merge(part.totals)
         return total
 
 
 @dataclass
 class Sums:
-    """Weighted sums of attributions psi, shaped (rows, time, channels), in double precision."""
+    """Weighted sums of attributions psi, shaped (rows, time, channels).
+
+    They are in double precision on the CPU. On another device they stay until all are made.
+    """
 
     totals: dict[str, Tensor] = field(default_factory=dict)
 
@@ -80,7 +86,11 @@ class Sums:
         }
         if partners is not None:
             parts["product"] = (weighted * psi[:, :, partners.to(psi.device)]).sum(dim=(0, 1))
-        self.merge({name: part.cpu().double() for name, part in parts.items()})
+        is_cpu = psi.device.type == "cpu"
+        self.merge({name: part.double() if is_cpu else part for name, part in parts.items()})
+
+    def on_cpu(self) -> Sums:
+        return Sums({name: total.cpu().double() for name, total in self.totals.items()})
 
     def add_output(self, psi: Tensor, output: int, n_outputs: int, partners: Tensor | None) -> None:
         shares = psi.new_zeros(len(psi), n_outputs)

@@ -12,8 +12,8 @@ from .. import simulate
 from ..core.arguments import check_choice
 from ..data.windows import series_inputs
 from ..plugin.classes import MirrorDataModule, MirrorSelector, SequenceModel
-from ..plugin.runs import EPOCHS
 from ..tables.read import read_table
+from ..tuning.training import EPOCHS
 
 DESIGNS: dict[str, Any] = {
     "factor": simulate.factor_design,

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from ..core.arguments import quoted
 from ..core.limits import check_size, mirror_bytes
 from ..core.seeds import random_stream
 from ..tables.arrays import as_windows, column_positions, to_numpy
-from .groups import group_labels
+from .groups import MAX_CORRELATION_ROWS, group_labels
+from .sliding import is_sliding, series_of, slide
 
 MIN_ROWS = 50
 CHUNK_VALUES = 2**22
@@ -29,6 +31,8 @@ class Design:
     ``rows`` picks this design's rows out of ``windows``, which may be a strided view.
     ``feature_of`` maps a column to its feature, or to CONTROL. A ``hidden`` column is constant
     or repeats another, and reads as zero. ``series`` numbers the runs of rows of a panel.
+    ``codes`` marks the columns that the model reads as category codes. ``warnings`` are those of
+    the ``notes`` that were also raised, and ``question`` is that of ``Inputs``.
     """
 
     windows: np.ndarray
@@ -40,7 +44,21 @@ class Design:
     hidden: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
+    codes: np.ndarray
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    question: Mapping[str, Any] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickling a view would unfold it.
+        if not is_sliding(self.windows):
+            return self.__dict__
+        return self.__dict__ | {"windows": (series_of(self.windows), self.n_steps)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if isinstance(state["windows"], tuple):
+            self.__dict__["windows"] = slide(*state["windows"])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -52,6 +70,11 @@ class Design:
     @property
     def controls(self) -> np.ndarray:
         return np.flatnonzero((self.feature_of == CONTROL) & ~self.hidden)
+
+    @cached_property
+    def n_tested(self) -> int:
+        """The number of features that have a visible column."""
+        return len(self.members())
 
     def members(self) -> dict[int, np.ndarray]:
         """The visible columns of each feature that has any."""
@@ -71,12 +94,12 @@ class Design:
     def with_series(self, series: np.ndarray) -> Design:
         return replace(self, series=series)
 
-    def with_windows(self, windows: np.ndarray) -> Design:
+    def with_windows(self, windows: np.ndarray, rows: np.ndarray) -> Design:
         """Other rows of the same columns, on this design's scale."""
-        rows = np.arange(len(windows))
         check_finite(windows, rows, self.columns)
         return replace(self, windows=windows, rows=rows, series=np.zeros_like(rows))
 
+    @cached_property
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((len(self), self.windows.shape[1:])).encode())
         for chunk in _chunks(self.windows, self.rows):
@@ -112,7 +135,10 @@ def make_design(
         raise ValueError("Every column is a control, so there is nothing to test.")
     check_finite(windows, rows, columns)
 
-    labels = np.array(group_labels(groups, windows, columns, control_columns), dtype=object)
+    newest = windows
+    if isinstance(groups, str):
+        newest = windows[rows[:: 1 + len(rows) // MAX_CORRELATION_ROWS], -1:]
+    labels = np.array(group_labels(groups, newest, columns, control_columns), dtype=object)
     feature_of = np.full(len(columns), CONTROL)
     feature_of[is_tested], names = pd.factorize(labels[is_tested])
 
@@ -134,9 +160,19 @@ def make_design(
     ]
     for note in notes:
         warn(note)
-    codes = _series_codes(series, len(rows))
     return Design(
-        windows, rows, codes, columns, tuple(names), feature_of, hidden, mean, scale, tuple(notes)
+        windows,
+        rows,
+        _series_codes(series, len(rows)),
+        columns,
+        tuple(names),
+        feature_of,
+        hidden,
+        mean,
+        scale,
+        codes=np.zeros(len(columns), dtype=bool),
+        notes=tuple(notes),
+        warnings=tuple(notes),
     )
 
 

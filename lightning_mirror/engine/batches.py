@@ -5,56 +5,16 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..core.arguments import quoted
-from ..data.design import Design
 
 INPUT_NAMES = ("x", "X", "input", "inputs", "features")
 TARGET_NAMES = ("y", "Y", "target", "targets", "label", "labels")
 
 Path = tuple[Any, ...]
-
-
-class RowBatch(NamedTuple):
-    """A batch with the numbers of its rows. It is unwrapped before any user code sees it."""
-
-    batch: Any
-    rows: Tensor
-    split: str
-
-
-@dataclass(frozen=True)
-class InputForm:
-    """Where the input sits in a batch, and the shape and scale in which the model expects it."""
-
-    path: Path
-    is_flat: bool
-    channels_first: bool = False
-    is_standardised: bool = False
-
-    def to_windows(self, inputs: Tensor) -> Tensor:
-        if self.is_flat:
-            return inputs[:, None]
-        return inputs.mT if self.channels_first else inputs
-
-    def insert(self, batch: Any, windows: Tensor, design: Design) -> Any:
-        """A copy of the batch with standardised ``windows`` in place of its input."""
-        old = pick(batch, self.path)
-        if not self.is_standardised:
-            wide = torch.promote_types(old.dtype, torch.float32)
-            mean, scale = (
-                torch.as_tensor(values, dtype=wide, device=windows.device)
-                for values in (design.mean, design.scale)
-            )
-            windows = torch.addcmul(mean, windows.to(wide), scale)
-        inputs = windows[:, 0] if self.is_flat else windows.mT if self.channels_first else windows
-        dtype = old.dtype if old.is_floating_point() else torch.float32
-        return put(batch, self.path, inputs.to(old.device, dtype).contiguous())
 
 
 def fields(batch: Any) -> dict[Any, Any]:
@@ -129,13 +89,13 @@ def _obvious_input(parts: dict[Any, Any]) -> Any:
     if len(named or deepest) != 1:
         raise ValueError(
             f"Cannot tell which of {quoted(parts)} is the model's input. Name it: "
-            "MirrorDataModule.wrap(..., input=NAME)."
+            "input=NAME, in wrap or on the selector."
         )
     return (named or deepest)[0]
 
 
-def find_target(batch: Any, path: Path) -> Tensor | None:
-    """The target, if it has a usual name or is the only other part of the batch."""
+def target_path(batch: Any, path: Path) -> Path | None:
+    """Of the target, if it has a usual name or is the only other part of the batch."""
     others = {key: part for key, part in fields(batch).items() if (key,) != path[:1]}
-    found = [others[name] for name in TARGET_NAMES if name in others] or list(others.values())
-    return found[0] if len(found) == 1 and isinstance(found[0], Tensor) else None
+    found = [name for name in TARGET_NAMES if name in others] or list(others)
+    return (found[0],) if len(found) == 1 and isinstance(others[found[0]], Tensor) else None

@@ -1,218 +1,146 @@
-"""The mirrors and the gate of one datamodule: built once, applied to batches, checkpointed."""
+"""A source with its current run: what the datamodule and the callback both stand on."""
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
-from functools import partial
-from itertools import combinations
+import copy
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arguments import check_choice, check_count
 from ..core.progress import progress
 from ..core.seeds import resolve_seed
-from ..data.design import CONTROL, Design
-from ..mirrors.base import Draw, Mirror
-from ..mirrors.kernel import Refined, optimise_perturbations
-from ..mirrors.layout import Layout
-from ..mirrors.matched import MatchedMirror
-from ..mirrors.paper import PaperMirror
-from ..mirrors.rows import MirroredRows
-from ..plugin.ranks import Ranks
-from ..selection.diagnostics import Diagnostics
-from .batches import RowBatch
-from .gate import Gate
+from . import stored
+from .options import USUAL_LEVEL, MirrorOptions
+from .ranks import CPU, Ranks
+from .run import Plan, Run
 from .source import Source
-
-MIRRORS: dict[str, Any] = {"matched": MatchedMirror, "paper": PaperMirror}
-MAX_DECOYS = 20
-STATE_VERSION = 1
-
-
-@dataclass(frozen=True)
-class MirrorOptions:
-    mirror: str
-    n_decoys: int
-    gate: bool
-    sparsity: float
-    optimise_g: bool
-
-    def __post_init__(self) -> None:
-        check_choice("mirror", self.mirror, tuple(MIRRORS))
-        if check_count("n_decoys", self.n_decoys) > MAX_DECOYS:
-            raise ValueError(f"n_decoys can be at most {MAX_DECOYS}; got {self.n_decoys}.")
-        if self.n_decoys > 1 and not self.gate:
-            raise ValueError("n_decoys above 1 needs the gate: X + N and X - N hold one decoy.")
-        if not 0 <= self.sparsity < np.inf:
-            raise ValueError(f"sparsity must be 0 or more; got {self.sparsity!r}.")
-
-    def plain(self) -> dict[str, Any]:
-        """With no numpy scalars, which would stop a checkpoint from loading weights-only."""
-        items = asdict(self).items()
-        return {k: v.item() if isinstance(v, np.generic) else v for k, v in items}
 
 
 class Mirroring:
+    """``run`` always fits the source, the options, the level and the seed as they now stand.
+
+    When one of those changes, or a checkpoint comes in, the run is replaced whole.
+    """
+
     def __init__(self, source: Source, options: MirrorOptions, seed: int | None) -> None:
-        self.source, self.options, self.seed = source, options, resolve_seed(seed)
-        self.fingerprint = ""
-        self.fit: Mirror | None = None
-        self._gate: Gate | None = None
-        self._forget_draw()
-
-    def _forget_draw(self) -> None:
-        self.draw: Draw | None = None
-        self._stored: Refined | None = None
-        self._rows: dict[str, MirroredRows] = {}
+        self.source, self.options, self.ranks = source, options, Ranks()
+        self._seed, self._level = resolve_seed(seed), USUAL_LEVEL
+        self._stored_decoys: int | None = None
+        self._incoming: stored.State | None = None
+        self._run: Run | None = None
 
     @property
-    def design(self) -> Design:
-        return self.source.training().design
+    def run(self) -> Run:
+        if self._incoming is not None:
+            state, self._incoming = self._incoming, None
+            self.restore(state)
+        plan = self._plan(self._seed, self._stored_decoys)
+        if self._run is None or self._run.plan != plan:
+            self._run = Run(self.source.training().design, plan, self._run)
+        return self._run
 
     @property
-    def gate(self) -> Gate:
-        if self._gate is None:
-            with torch.inference_mode(False):
-                self._gate = Gate(self.design, self.options.n_decoys, self.options.sparsity)
-        return self._gate
+    def seed(self) -> int:
+        return self._seed if self._incoming is None else int(self._incoming["seed"])
+
+    def _plan(self, seed: int, stored_decoys: int | None) -> Plan:
+        design = self.source.training().design
+        n_decoys = stored_decoys or self.options.count_decoys(design.n_tested, self._level)
+        return Plan(
+            design.fingerprint,
+            tuple(design.feature_of.tolist()),
+            self.source.reading,
+            replace(self.options, n_decoys=n_decoys),
+            seed,
+        )
+
+    def aim_at(self, level: float) -> None:
+        """The level of the coming fit, by which ``n_decoys="auto"`` is settled."""
+        if level != self._level:
+            self._level, self._stored_decoys = level, None
 
     def agree(self, ranks: Ranks) -> None:
-        """Take rank 0's seed, and make sure that every rank holds the same rows."""
-        outcomes = ranks.gather(lambda: (self.seed, self.design.fingerprint()))
-        if len({fingerprint for _, fingerprint in outcomes}) > 1:
+        """Read the rows, make sure that every rank holds the same, and take rank 0's seed."""
+        self.ranks = ranks
+        with progress(ranks.shows_progress):
+            plans = ranks.gather(lambda: self.run.plan)
+        if len({plan.fingerprint for plan in plans}) > 1:
             raise ValueError(
                 "The ranks hold different training rows. Build the same data set on every rank "
                 "(seed any random split), and let the sampler share it out."
             )
-        seed, fingerprint = outcomes[0]
-        if self.fingerprint not in ("", fingerprint):
-            self.fit = self._gate = None
-        if self.fit is None or seed != self.seed:
-            stored = self._stored if (seed, fingerprint) == (self.seed, self.fingerprint) else None
-            self._forget_draw()
-            self._stored = stored
-        self.seed, self.fingerprint = seed, fingerprint
+        self._seed = plans[0].seed
 
-    def build(self, ranks: Ranks) -> Draw:
-        """Fit and draw, once. Under DDP all ranks must call this together."""
-        if self.draw is None:
-            with progress(ranks.shows_progress), torch.inference_mode(False):
-                ranks.gather(self._fit)
-                assert self.fit is not None
-                refine = partial(self._refine, ranks) if self.options.optimise_g else None
-                self.draw = self.fit.draw(self.seed, refine)
-        return self.draw
+    def restart(self) -> None:
+        """An untrained mixer on the same decoys."""
+        run = self.run
+        if run.mixer.steps:
+            self._run = Run(run.design, run.plan, run, run.refined)
 
-    def _fit(self) -> None:
-        self.fingerprint = self.fingerprint or self.design.fingerprint()
-        if self.fit is None:
-            self.fit = MIRRORS[self.options.mirror](self.design, self.options.n_decoys)
+    def started(self) -> Run:
+        """The run, with its decoys made. Under DDP all ranks must first call this together."""
+        run = self.run
+        run.drawn(self.ranks)
+        run.is_started = True
+        return run
 
-    def _refine(
-        self,
-        ranks: Ranks,
-        real: Tensor,
-        centre: Tensor,
-        noise: Tensor,
-        layout: Layout,
-        rng: np.random.Generator,
-    ) -> Refined:
-        if self._stored is not None:
-            return self._stored
-        place = (ranks.device, ranks.rank, ranks.world_size)
-        merged = Refined({}, {})
-        for share in ranks.gather(
-            lambda: optimise_perturbations(real, centre, noise, layout, rng, *place)
-        ):
-            merged.matrices.update(share.matrices)
-            merged.curves.update(share.curves)
-        return merged
+    def loaders(self, stage: str) -> Any:
+        with progress(self.ranks.shows_progress):
+            return self.source.loaders(stage, self.run.plan.seed, self.serve)
 
-    def rows(self, split: str) -> MirroredRows:
-        draw, design = self.build(Ranks()), self.source.splits[split].design
-        known = self._rows.get(split)
-        if known is None or known.design.windows is not design.windows:
-            assert self.fit is not None
-            is_sample = split == "train" and len(self.fit.sample) == len(design)
-            with torch.inference_mode(False):
-                self._rows[split] = MirroredRows(design, draw, split, is_sample)
-        return self._rows[split]
-
-    def channels(self, copies: Tensor, learn: bool = False) -> Tensor:
-        """What the model reads: the gate's mix, or X + N and then X - N of the tested columns."""
-        if self.options.gate:
-            return self.gate.mix(copies, learn)
-        is_tested = torch.as_tensor(self.design.feature_of != CONTROL, device=copies.device)
-        real, decoy = copies[:, 0], copies[:, 1] * is_tested
-        return torch.cat([real + decoy, (real - decoy)[:, :, is_tested]], dim=2)
-
-    def mirrored_batch(self, tagged: RowBatch) -> Any:
-        batch, rows, name = tagged
-        self.source.verify(batch, rows, name)
-        split = self.source.splits[name]
-        channels = self.channels(self.rows(name).copies(rows), learn=name == "train")
-        return split.form.insert(batch, channels, split.design)
-
-    def distances(self) -> np.ndarray:
-        """Each column's mean absolute difference between two of its copies, all pairs alike."""
-        rows = self.rows("train")
-        copies = rows.copies(torch.arange(0, len(self.design), 1 + len(self.design) // 2048))
-        pairs = combinations(copies.unbind(dim=1), 2)
-        gaps = [(first - second).abs_().mean(dim=(0, 1)) for first, second in pairs]
-        return torch.stack(gaps).double().mean(dim=0).numpy()
-
-    def diagnostics(self) -> Diagnostics:
-        return self.build(Ranks()).diagnostics
+    def serve(self, batch: Any, rows: Tensor, name: str) -> Any:
+        """The batch of these rows of a split, with what the mixer makes of them as its inputs."""
+        run, split = self.started(), self.source.splits[name]
+        channels = run.mixer.mix(run.copies(rows, name, split.design), rows, name == "train")
+        # A user's own hooks expect to find the whole batch where their loader left it.
+        device = CPU if self.source.has_hooks else None
+        return split.insert(batch, channels, rows, device=device, finish=_tapped)
 
     def state(self) -> dict[str, Any]:
-        """Tensors and plain values only. The decoys are rebuilt from the seed and the G_j."""
-        refined = self._stored if self.draw is None else self.draw.refined
-        return {
-            "version": STATE_VERSION,
-            "seed": self.seed,
-            "fingerprint": self.fingerprint or self.design.fingerprint(),
-            "options": self.options.plain(),
-            "features": self.design.feature_of.tolist(),
-            "gate": self.gate.state(),
-            "perturbations": {j: g.clone() for j, g in refined.matrices.items()} if refined else {},
-            "curves": dict(refined.curves) if refined else {},
-        }
+        return stored.state_of(self.run)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        if state["version"] > STATE_VERSION:
-            raise ValueError(
-                "This checkpoint is from a newer lightning_mirror. Upgrade to load it."
-            )
-        fingerprint = self.design.fingerprint()
-        if state["fingerprint"] != fingerprint:
-            raise ValueError(
-                "The training data has changed since this checkpoint was saved, so its mirrors "
-                "cannot be rebuilt. Use the original data (seed any random split), or train afresh."
-            )
-        saved = state["options"] | {"groups and controls": state["features"]}
-        now = self.options.plain() | {"groups and controls": self.design.feature_of.tolist()}
-        if changed := [name for name in now if name != "sparsity" and now[name] != saved[name]]:
-            raise ValueError(
-                f"This checkpoint was trained with other settings of {', '.join(changed)}. "
-                "Build the datamodule as it was then, or train afresh."
-            )
-        if self.fingerprint != fingerprint:
-            self.fit = self._gate = None
-        if self.fit is None or self.draw is None or state["seed"] != self.seed:
-            self._forget_draw()
-            if state["perturbations"]:
-                matrices = {j: g.cpu() for j, g in state["perturbations"].items()}
-                self._stored = Refined(matrices, state["curves"])
-        self.seed, self.fingerprint = state["seed"], fingerprint
-        self.gate.restore(state["gate"])
+    def restore(self, state: stored.State) -> None:
+        """A checkpoint's recipe, seed and number of decoys win over this release's defaults."""
+        before = self.source.reading
+        self.source.read_as(stored.reading_of(state))
+        try:
+            n_decoys = state["options"]["n_decoys"] if self.options.gate else 1
+            plan = self._plan(state["seed"], n_decoys)
+            stored.check_against(state, plan, self.options)
+        except ValueError:
+            self.source.read_as(before)
+            raise
+        run = Run(self.source.training().design, plan, self._run, stored.refined_of(state))
+        stored.restore_mixer(run, state)
+        if self._run is not None:  # A learning-rate finder restores in the midst of a fit.
+            run.mixer.to(self._run.mixer.device)
+            run.mixer.is_learning = self._run.mixer.is_learning
+        self._run, self._incoming = run, None
+        self._seed, self._stored_decoys = plan.seed, plan.n_decoys
+
+    def restore_later(self, state: stored.State) -> None:
+        """When the run is next needed, as the rows may not be readable before."""
+        self._incoming = state
 
     def redrawn(self, source: Source, seed: int | None) -> Mirroring:
-        """A fresh gate on the same fit, and on the same decoys if the seed is the same."""
-        other = Mirroring(source, self.options, seed)
-        other.fit, other.fingerprint = self.fit, self.fingerprint
-        if other.seed == self.seed:
-            other.draw, other._rows = self.draw, self._rows
+        """An untrained mixer on the same fit, and on the same decoys if the seed is the same."""
+        earlier, other = self.run, copy.copy(self)
+        other.source, other.ranks = source, Ranks()
+        other.follow(earlier, resolve_seed(seed))
         return other
+
+    def follow(self, earlier: Run, seed: int) -> None:
+        self._seed = seed
+        self._run = Run(earlier.design, replace(earlier.plan, seed=seed), earlier)
+
+
+def _tapped(inputs: Tensor) -> Tensor:
+    """A copy that passes its gradient on to ``inputs``, however often a step goes backward.
+
+    The step may also change it in place.
+    """
+    leaf = inputs.detach().requires_grad_()
+    leaf.register_hook(lambda gradient: torch.autograd.backward(inputs, gradient, True))
+    return leaf.clone()

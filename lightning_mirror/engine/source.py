@@ -1,63 +1,98 @@
-"""Where a datamodule's rows come from: what the two kinds of source have in common."""
+"""The Source interface: which rows there are, where they lie in a batch, how a model reads them."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from torch import Tensor
+import numpy as np
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor, nn
 
-from ..data.design import Design
 from ..data.target import Target
-from .batches import InputForm
+from .recipe import Reading
+from .split import Split
 
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
-@dataclass(frozen=True)
-class Split:
-    """One set of rows. ``read(rows)`` is the batch that a loader would make of them."""
-
-    design: Design
-    form: InputForm
-    read: Callable[[Tensor], Any]
+Serve = Callable[[Any, Tensor, str], Any]
+"""From (a batch, the numbers of its rows, the name of their split) to what the model gets."""
 
 
 class Source(ABC):
-    """Serves loaders of ``RowBatch``. Each names a ``Split`` in ``splits``; one is "train"."""
+    """The rows of a run, in named splits. The training rows are "train".
+
+    Attributes:
+        splits: those that have been read so far.
+        reading: the recipe and what is known of the model. ``read_as`` changes it.
+        target: for arrays, the target in its own unit.
+    """
 
     splits: dict[str, Split]
-    inner: Any = None
+    reading: Reading = Reading()
     target: Target | None = None
-    batch_size: int
 
     @abstractmethod
-    def training(self) -> Split: ...
+    def training(self) -> Split:
+        """Read on first use."""
 
     @abstractmethod
     def held_out(self) -> str | None:
-        """The name of the first validation split, if there is one."""
+        """The name of the first validation split, if there is one. It is then in ``splits``."""
 
     @abstractmethod
-    def loaders(self, stage: str, seed: int) -> Any:
-        """The loaders of "train", "val", "test" or "predict"; an empty list if there are none."""
+    def loaders(self, stage: str, seed: int, serve: Serve) -> Any:
+        """The loaders of "train", "val", "test" or "predict"; an empty list if there are none.
 
-    @abstractmethod
-    def setup(self, stage: str, trainer: Any) -> None: ...
+        Each batch passes through ``serve``, in the main process.
+        """
 
-    def verify(self, batch: Any, rows: Tensor, split: str) -> None:
-        """Raise if a batch no longer holds the rows that were mirrored."""
-        return
+    def read_as(self, reading: Reading) -> None:
+        """From now on, give the rows as ``reading`` says."""
+        if reading != self.reading:
+            self.reading = reading
+            self.forget()
 
-    def batch_hook(self, name: str, module: Any) -> Any:
-        """The hook that Lightning would have called without the mirrors, if the user has one."""
-        for owner in (self.inner, module):
-            if overrides(owner, name):
-                return getattr(owner, name)
+    def forget(self) -> None:
+        """Read the rows afresh when they are next needed."""
+        self.splits = {}
+
+    def twin(self) -> Self:
+        """A source of the same rows, which can be read otherwise without changing this one."""
+        other = object.__new__(type(self))
+        parts = vars(self).items()
+        vars(other).update({k: dict(v) if isinstance(v, dict) else v for k, v in parts})
+        return other
+
+    def target_scale(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The mean and spread by which the model's target was standardised, if it was."""
         return None
 
+    def close(self) -> None:
+        """Let go of workers and files, until rows are next read."""
+        return
 
-def overrides(owner: Any, hook: str) -> bool:
-    """Whether a hook is the user's own. Both namespaces keep their stubs in ``core.hooks``."""
-    method = getattr(owner, hook, None)
-    return method is not None and not getattr(method, "__module__", "").endswith("core.hooks")
+    @property
+    def rows_a_call(self) -> int | None:
+        """The most rows that the model is given at once; None for no limit."""
+        return None
+
+    @property
+    def has_hooks(self) -> bool:
+        """Whether a user's own code handles each batch on its way to the device."""
+        return False
+
+    def to_device(self, module: nn.Module, batch: Any, device: torch.device) -> Any:
+        """The batch as a training step would get it."""
+        return apply_to_collection(batch, Tensor, lambda part: part.to(device), allow_frozen=True)
+
+    def check_model(self, module: nn.Module) -> None:
+        """Raise, before training, if the model cannot be mirrored through this source."""
+        return
+
+    def predictor(self) -> Callable[[Any, Any], Any] | None:
+        """From (module, batch) to the point forecast. None goes by the signature of forward."""
+        return None

@@ -1,49 +1,60 @@
-"""Putting a checkpoint's weights and gate in place."""
+"""Putting a checkpoint's weights and run in place."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from .ranks import Ranks
+from ..engine.mirroring import Mirroring
+from ..engine.ranks import Ranks
+from .trainers import Module, Trainer
 
 
-def load_weights(module: Any, datamodule: Any, checkpoint: dict[str, Any]) -> None:
-    state = checkpoint.get(type(datamodule).__qualname__)
+def stored_run(checkpoint: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The state of the run, which lies under the name of whichever class saved it."""
+    callbacks = checkpoint.get("callbacks", {}).values()
+    states = [*checkpoint.values(), *(state.get("run") for state in callbacks)]
+    runs = (state for state in states if isinstance(state, dict) and "perturbations" in state)
+    return next(runs, None)
+
+
+def required_run(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    state = stored_run(checkpoint)
     if state is None:
         raise ValueError(
-            "This checkpoint holds no mirrors and no gate. It must come from a run on a "
-            "MirrorDataModule, saved without save_weights_only."
+            "This checkpoint holds no mirrors and no gate. It must come from a run with a "
+            "MirrorSelector, saved without save_weights_only."
         )
-    datamodule.load_state_dict(state)
-    module.load_state_dict(checkpoint["state_dict"])
+    return state
 
 
 @contextmanager
-def best_weights(trainer: Any, module: Any, ranks: Ranks) -> Iterator[None]:
+def best_weights(
+    trainer: Trainer, module: Module, mirroring: Mirroring, ranks: Ranks
+) -> Iterator[None]:
     """The best checkpoint's weights and gate for a while, and then the last ones again."""
-    datamodule = trainer.datamodule
 
-    def read() -> dict[str, Any]:
+    def read() -> tuple[dict[str, Any], dict[str, Any]]:
         # On rank 0 alone, since the ranks may not share a disk.
-        path = trainer.checkpoint_callback.best_model_path
+        path = getattr(trainer.checkpoint_callback, "best_model_path", None)
         if not path:
             raise RuntimeError(
                 'weights="best", but no checkpoint was saved. selector.select(model, datamodule) '
                 "selects from the last weights."
             )
-        checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(path)
-        wanted = ("state_dict", type(datamodule).__qualname__)
-        return {key: checkpoint[key] for key in wanted if key in checkpoint}
+        # This very fit wrote the file, whose hyperparameters may be objects of any kind.
+        checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=False)
+        return checkpoint["state_dict"], required_run(checkpoint)
 
-    last = {
-        "state_dict": copy.deepcopy(module.state_dict()),
-        type(datamodule).__qualname__: datamodule.state_dict(),
-    }
+    def load(weights: dict[str, Any], run: dict[str, Any]) -> None:
+        mirroring.restore(run)
+        module.load_state_dict(weights)
+
+    last = copy.deepcopy(module.state_dict()), mirroring.state()
     try:
-        load_weights(module, datamodule, ranks.from_first(read))
+        load(*ranks.from_first(read))
         yield
     finally:
-        load_weights(module, datamodule, last)
+        load(*last)

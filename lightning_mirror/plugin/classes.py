@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from lightning.pytorch import Callback, LightningDataModule, LightningModule
 
 from .datamodule import DataModuleMixin
@@ -13,25 +11,99 @@ from .selector import SelectorMixin
 
 
 class UnmirroredDataModule(UnmirroredMixin, LightningDataModule):
-    __doc__ = UnmirroredMixin.__doc__
+    """Real values of the controls and the selected features, for a refit."""
 
 
 class MirrorDataModule(DataModuleMixin, LightningDataModule):
-    __doc__ = DataModuleMixin.__doc__
-    _unmirrored_class = UnmirroredDataModule
+    """Serves a model its inputs mixed with decoys, built once from a seed and without ``y``.
 
-    @classmethod
-    def _for_namespace_of(cls, data: Any) -> Any:
-        if any(kind.__module__.startswith("pytorch_lightning.") for kind in type(data).__mro__):
-            from .legacy import MirrorDataModule as LegacyDataModule
+    Args:
+        X: (rows, time, features), oldest step first, or (rows, features); rows in time order.
+        y: (rows,) or (rows, outputs). Inputs and a regression target are standardised.
+        feature_names: one name a column. A data frame brings its own.
+        groups: one label a column, a {column: label} mapping, or "auto" to join near-duplicates.
+        controls: columns that the model always sees and that are not tested.
+        series: one label a row, for a panel of several series.
+        task: "regression", "classification", or "auto": text, two values, or integers of at
+            most ten values are classes.
+        mirror: "matched", or "paper" for white noise as in the paper.
+        n_decoys: decoys a feature. More let a selection be smaller than 1 / fdr.
+        gate: False gives the model all ``n_channels`` mirrored channels, as in the paper.
+        sparsity: a factor on the gate's penalty.
+        optimise_g: whether the kernel objective refines each G_j.
+        val_fraction: the share of the rows, at the end, that is held out. 0 for none.
+        gap: rows left out before those. By default one window.
+        batch_size: by default 128, or less for a small data set.
+        seed: None draws one, which all ranks then share.
 
-            return LegacyDataModule
-        return cls
+    Example:
+        >>> from lightning_mirror import MirrorDataModule, simulate
+        >>> X, y, _ = simulate.factor_design(n=200, p=8, m=3, n_true=2)
+        >>> data = MirrorDataModule(X, y, controls=["x7"], n_decoys=2)
+        >>> data.n_features, len(data.feature_names)
+        (8, 7)
+        >>> tuple(data.mirrored([0]).shape)  # rows, copies, time, columns
+        (1, 3, 3, 8)
+    """
+
+    unmirrored_class = UnmirroredDataModule
 
 
 class MirrorSelector(SelectorMixin, Callback):
-    __doc__ = SelectorMixin.__doc__
+    """Trains the datamodule's gate beside the model, and selects features when ``fit`` ends.
+
+    Args:
+        fdr: the level of the false discovery rate.
+        attribution: "shap", "smoothed_shap" (the paper's, on Captum), "gradient", or a Captum
+            attribution class or its name.
+        statistic: "pointwise" sees even effects and interactions; "mean" is the paper's.
+        n_draws: Monte Carlo draws a row.
+        forward: the name of the method or layer to call, or a function of (module, batch). By
+            default the module is called on the input, and other arguments are found by name.
+        output: the key or position of the output to explain, or a list of them. By default all
+            of the prediction.
+        weights: "last", or "best" for the best checkpoint of the Trainer's ModelCheckpoint.
+        filename: where the selection is written in the run's folder. None writes nothing.
+        verbose: whether to print a line with the result.
+
+    Example:
+        >>> import lightning as L
+        >>> from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel, simulate
+        >>> X, _, _ = simulate.factor_design(n=300, p=6, m=2, n_true=0)
+        >>> data = MirrorDataModule(X, X[:, -1, 0] + X[:, -1, 1], n_decoys=5)
+        >>> selector = MirrorSelector(fdr=0.1, filename=None, verbose=False)
+        >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+        >>> quiet |= dict(enable_model_summary=False, devices=1)
+        >>> trainer = L.Trainer(max_epochs=5, callbacks=[selector], **quiet)
+        >>> trainer.fit(SequenceModel(data.n_features), datamodule=data)
+        >>> sorted(selector.selection.names[:2])
+        ['x0', 'x1']
+    """
 
 
 class SequenceModel(ModelMixin, LightningModule):
-    __doc__ = ModelMixin.__doc__
+    """A sequence model on (rows, time, features) or (rows, features), for standardised data.
+
+    Args:
+        n_features: the input width: ``data.n_features``, or ``data.n_channels`` without a gate.
+        backbone: "gru", "lstm", "transformer" or "mlp".
+        task: "regression" or "classification".
+        n_outputs: the number of targets or of classes; by default one target, or two classes.
+            Two classes share one logit.
+        hidden_size: the backbone's width.
+        n_layers: its depth.
+        n_heads: the Transformer's attention heads.
+        dropout: within and after the backbone.
+        shortcuts: whether to add effects of single features, sums and pairs to the backbone's
+            prediction. They raise the power; False gives the paper's plain networks.
+        lr: AdamW's learning rate, which falls over the second half of training.
+        weight_decay: by default, such that unused weights fade over eight epochs.
+        seed: for the initial weights. The global generator is left alone.
+
+    Example:
+        >>> import torch
+        >>> from lightning_mirror import SequenceModel
+        >>> model = SequenceModel(8, "lstm", task="classification", n_outputs=3)
+        >>> tuple(model(torch.zeros(5, 24, 8)).shape)  # rows, classes
+        (5, 3)
+    """

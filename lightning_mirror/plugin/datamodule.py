@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,18 +13,21 @@ from torch import Tensor
 
 from ..core.arguments import check_count
 from ..core.limits import mirror_bytes
-from ..core.progress import progress
-from ..data.design import CONTROL
+from ..data.design import CONTROL, Design
 from ..data.inputs import as_inputs
-from ..data.target import as_target
 from ..data.windows import SERIES_OPTIONS, series_inputs
-from ..engine.batches import RowBatch
-from ..engine.mirroring import Mirroring, MirrorOptions
+from ..engine.mirroring import Mirroring
+from ..engine.options import MirrorOptions
 from ..engine.source import Source
+from ..selection.result import Selection
+from .courier import Address
 from .forwarding import ForwardingMixin
-from .ranks import Mailbox, Ranks
+from .refit import UnmirroredMixin
 from .sources.arrays import ArraySource
-from .sources.loaders import LoaderSource
+from .sources.loaders import InputOptions, LoaderSource
+from .sources.reader import check_loader
+from .sources.user_data import UserData
+from .trainers import Namespace, Trainer, namespace_of, ranks_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,29 +35,9 @@ if TYPE_CHECKING:
 
 
 class DataModuleMixin(ForwardingMixin):
-    """Serves a model its inputs mixed with decoys, built once from a seed and without ``y``.
-
-    Args:
-        X: (rows, time, features), oldest step first, or (rows, features); rows in time order.
-        y: (rows,) or (rows, outputs). Inputs and a regression target are standardised.
-        feature_names: one name a column. A data frame brings its own.
-        groups: one label a column, a {column: label} mapping, or "auto" to join near-duplicates.
-        controls: columns that the model always sees and that are not tested.
-        series: one label a row, for a panel of several series.
-        task: "regression", "classification", or "auto": text, two values, or integers of at
-            most ten values are classes.
-        mirror: "matched", or "paper" for white noise as in the paper.
-        n_decoys: decoys a feature. More let a selection be smaller than 1 / fdr.
-        gate: False gives the model all ``n_channels`` mirrored channels, as in the paper.
-        sparsity: a factor on the gate's penalty.
-        optimise_g: whether the kernel objective refines each G_j.
-        val_fraction: the share of the rows, at the end, that is held out. 0 for none.
-        gap: rows left out before those. By default one window.
-        batch_size: by default 128, or less for a small data set.
-        seed: None draws one, which all ranks then share.
-    """
-
-    _unmirrored_class: type
+    unmirrored_class: type[UnmirroredMixin]
+    mirroring: Mirroring
+    """The source and its current run. Not public: the selector and SequenceModel read it."""
 
     def __init__(
         self,
@@ -67,7 +50,7 @@ class DataModuleMixin(ForwardingMixin):
         series: Any = None,
         task: str = "auto",
         mirror: str = "matched",
-        n_decoys: int = 1,
+        n_decoys: int | str = 1,
         gate: bool = True,
         sparsity: float = 1.0,
         optimise_g: bool = True,
@@ -81,18 +64,22 @@ class DataModuleMixin(ForwardingMixin):
         source = X
         if not isinstance(source, Source):
             inputs = as_inputs(X, y, feature_names, groups, series)
-            design = inputs.design(controls, memory=partial(mirror_bytes, n_decoys=n_decoys))
+            memory = partial(mirror_bytes, n_decoys=options.usual_decoys)
+            design = inputs.design(controls, memory=memory)
             source = ArraySource(
                 design,
-                as_target(inputs.y, len(design), task),
+                inputs.y,
+                task=task,
                 is_flat=inputs.is_flat,
                 val_fraction=val_fraction,
                 gap=design.n_steps + inputs.horizon - 1 if gap is None else gap,
                 batch_size=batch_size,
             )
-        self._source, self._mirroring = source, Mirroring(source, options, seed)
+        self.stand_on(Mirroring(source, options, seed))
         self._adopt_inner()
-        self._mailbox = Mailbox()
+
+    def stand_on(self, mirroring: Mirroring) -> None:
+        self._source, self.mirroring, self._address = mirroring.source, mirroring, Address(self)
 
     @classmethod
     def from_series(
@@ -127,7 +114,7 @@ class DataModuleMixin(ForwardingMixin):
         controls: Any = None,
         series: Any = None,
         mirror: str = "matched",
-        n_decoys: int = 1,
+        n_decoys: int | str = 1,
         sparsity: float = 1.0,
         optimise_g: bool = True,
         batch_size: int = 64,
@@ -144,86 +131,93 @@ class DataModuleMixin(ForwardingMixin):
             predict: the same for ``Trainer.predict``.
             input: the key, field or position of the input in a batch, or a path of them.
             channels_first: True if inputs are (rows, features, time).
+            feature_names: one name a column.
+            groups: one label a column, a {column: label} mapping, or "auto".
+            controls: columns that reach the model as they are, and are not tested.
+            series: one label for each item of the training data set, for a panel.
+            mirror: "matched", or "paper" for white noise as in the paper.
+            n_decoys: decoys a feature, or "auto" for enough at the selector's level.
+            sparsity: a factor on the gate's penalty.
+            optimise_g: whether the kernel objective refines each G_j.
             batch_size: used only for a bare Dataset.
+            seed: None draws one, which all ranks then share.
         """
-        is_datamodule = hasattr(data, "train_dataloader")
-        given = {"train": None if is_datamodule else data}
-        given |= {"val": val, "test": test, "predict": predict}
+        options = MirrorOptions(mirror, n_decoys, True, sparsity, optimise_g)
         source = LoaderSource(
-            data if is_datamodule else None,
-            {stage: loaders for stage, loaders in given.items() if loaders is not None},
-            input_name=input,
-            channels_first=channels_first,
-            batch_size=check_count("batch_size", batch_size),
-            design_options={
-                "feature_names": feature_names,
-                "groups": groups,
-                "controls": controls,
-                "series": series,
-                "memory": partial(mirror_bytes, n_decoys=n_decoys),
-            },
+            user_data(data, check_count("batch_size", batch_size), val, test, predict),
+            InputOptions(input, channels_first, feature_names, groups, controls, series),
+            options.usual_decoys,
         )
-        return cls._for_namespace_of(data)(
-            source,
-            mirror=mirror,
-            n_decoys=n_decoys,
-            sparsity=sparsity,
-            optimise_g=optimise_g,
-            seed=seed,
-        )
+        made: Self = cls.in_namespace(namespace_of(data))(source, seed=seed, **options.plain())
+        return made
 
     @classmethod
-    def _for_namespace_of(cls, data: Any) -> Any:
-        return cls
+    def in_namespace(cls, namespace: Namespace | None) -> type[Any]:
+        """This class, or its twin for scripts that import the other of Lightning's packages."""
+        if namespace is None or any(k.__module__.startswith(f"{namespace}.") for k in cls.__mro__):
+            return cls
+        home = "lightning_mirror" + (".pytorch_lightning" if namespace != "lightning" else "")
+        if not cls.__module__.startswith(f"{__package__}."):
+            raise TypeError(
+                f"This script uses {namespace}, so derive {cls.__name__} from "
+                f"{home}.MirrorDataModule."
+            )
+        twin: type[Any] = import_module(home).MirrorDataModule
+        return twin
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "trainer" and namespace_of(value) not in (None, namespace_of(self)):
+            # The first that a datamodule learns of its Trainer, which is about to reject it.
+            self.__class__ = self.in_namespace(namespace_of(value))
+        super().__setattr__(name, value)
 
     def redraw(self, seed: int | None, *, y: Any = None) -> Self:
         """A datamodule for another run, which shares this one's label-free fit.
 
-        ``y`` swaps the target of a datamodule made from arrays.
+        Args:
+            seed: for the new decoys.
+            y: another target, for a datamodule made from arrays.
         """
-        source = copy.copy(self._source)
+        source = self._source.twin()
         if y is not None:
             if not isinstance(source, ArraySource):
                 raise ValueError("Only a datamodule made from arrays can take another y.")
-            source.set_target(as_target(y, len(source.design)))
+            source = source.with_target(y)
         other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
-        other._source, other._mirroring = source, self._current.redrawn(source, seed)
-        other._mailbox, other.trainer = Mailbox(), None
+        vars(other).update(vars(self), trainer=None)
+        other.stand_on(self.mirroring.redrawn(source, seed))
         return other
 
-    def unmirrored(self, selection: Any) -> Any:
+    def unmirrored(self, selection: Selection) -> UnmirroredMixin:
         """A datamodule of the real values of the selected features and controls, for a refit.
 
         A model for it has ``n_features`` inputs, the attribute of the datamodule returned.
         """
-        return self._unmirrored_class(self._source, selection)
+        return self.unmirrored_class(self._source, selection)
 
     @property
-    def _current(self) -> Mirroring:
-        """The mirroring, with whatever a spawned run has sent back."""
-        self._mailbox.deliver(self._mirroring.restore)
-        return self._mirroring
+    def _design(self) -> Design:
+        return self._source.training().design
 
     @property
     def n_features(self) -> int:
         """The number of input columns: the width of a model behind the gate."""
-        return len(self._mirroring.design.columns)
+        return len(self._source.training().form.slots[0].columns)
 
     @property
     def n_channels(self) -> int:
         """The width of a model for ``gate=False``: X + N, then X - N of the tested columns."""
-        return self.n_features + int(np.sum(self._mirroring.design.feature_of != CONTROL))
+        return self.n_features + int(np.sum(self._design.feature_of != CONTROL))
 
     @property
     def n_inputs(self) -> int:
         """The width of what this datamodule serves: one of the two above."""
-        return self.n_features if self._mirroring.options.gate else self.n_channels
+        return self.n_features if self.mirroring.options.gate else self.n_channels
 
     @property
     def feature_names(self) -> list[str]:
         """The tested features or groups."""
-        return list(self._mirroring.design.feature_names)
+        return list(self._design.feature_names)
 
     @property
     def task(self) -> str | None:
@@ -237,38 +231,53 @@ class DataModuleMixin(ForwardingMixin):
 
     @property
     def seed(self) -> int:
-        return self._current.seed
+        return self.mirroring.seed
 
     @property
     def gate_weights(self) -> Tensor:
         """(1 + n_decoys, features): the weight of each real feature, then of its decoys."""
-        return self._current.gate.weights.clone()
+        return self.mirroring.run.mixer.weights
 
     def mirrored(self, rows: Any = None) -> Tensor:
         """Training rows beside their decoys, standardised: (rows, 1 + n_decoys, time, columns)."""
-        numbers = torch.arange(len(self._current.design))
-        return self._current.rows("train").copies(numbers if rows is None else numbers[rows])
+        run = self.mirroring.run
+        numbers = torch.arange(len(run.design))
+        return run.copies(numbers if rows is None else numbers[rows])
 
     def setup(self, stage: str | None = None) -> None:
         """Reads and checks the rows. The mirrors wait, since a checkpoint may bring their seed."""
-        ranks = Ranks.of(self.trainer)
-        with progress(ranks.shows_progress):
-            ranks.gather(partial(super().setup, stage))
-        self._current.agree(ranks)
+        ranks = ranks_of(self.trainer)
+        ranks.gather(partial(super().setup, stage))
+        self.mirroring.agree(ranks)
 
     def _loaders(self, stage: str) -> Any:
-        loaders = self._source.loaders(stage, self._mirroring.seed)
-        self._mirroring.build(Ranks.of(self.trainer))
-        return loaders
+        return self.mirroring.loaders(stage)
 
-    def _unwrap(self, tagged: RowBatch) -> Any:
-        return self._mirroring.mirrored_batch(tagged)
+    def send_home(self, trainer: Trainer) -> None:
+        """From a spawned or forked worker, give the parent's datamodule the run as it stands."""
+        self._address.send(self.mirroring.state(), self, trainer)
+
+    def receive(self, content: dict[str, Any]) -> None:
+        self.mirroring.restore_later(content)
 
     def state_dict(self) -> dict[str, Any]:
-        return self._current.state() | {"inner": self._call_inner("state_dict") or {}}
+        return self.mirroring.state() | {"inner": self._call_inner("state_dict") or {}}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        if state_dict.get("inner") and isinstance(self._source, LoaderSource):
+        if state_dict.get("inner") and self._inner is not None:
             self._call_inner("load_state_dict", state_dict["inner"])
-            self._source.read_training_rows()
-        self._current.restore(dict(state_dict))
+            self._source.forget()
+        self.mirroring.restore(state_dict)
+
+
+def user_data(
+    data: Any, batch_size: int = 64, val: Any = None, test: Any = None, predict: Any = None
+) -> UserData:
+    """``data`` is a datamodule, or the training loader or data set."""
+    is_datamodule = hasattr(data, "train_dataloader")
+    given = {"train": None if is_datamodule else data, "val": val, "test": test, "predict": predict}
+    given = {stage: loaders for stage, loaders in given.items() if loaders is not None}
+    found = UserData(data if is_datamodule else None, given, batch_size)
+    if not is_datamodule:
+        check_loader(found.loaders("train"))
+    return found

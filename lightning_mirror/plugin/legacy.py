@@ -14,17 +14,18 @@ from .selector import SelectorMixin
 
 
 class UnmirroredDataModule(UnmirroredMixin, LightningDataModule):
-    __doc__ = UnmirroredMixin.__doc__
+    """Real values of the controls and the selected features, for a refit."""
 
 
 class MirrorDataModule(DataModuleMixin, LightningDataModule):
-    __doc__ = DataModuleMixin.__doc__
-    _unmirrored_class = UnmirroredDataModule
+    """``lightning_mirror.MirrorDataModule``, with the same arguments, for this namespace."""
+
+    unmirrored_class = UnmirroredDataModule
 
 
 class MirrorSelector(SelectorMixin, Callback):
-    __doc__ = SelectorMixin.__doc__
+    """``lightning_mirror.MirrorSelector``, with the same arguments, for this namespace."""
 
 
 class SequenceModel(ModelMixin, LightningModule):
-    __doc__ = ModelMixin.__doc__
+    """``lightning_mirror.SequenceModel``, with the same arguments, for this namespace."""

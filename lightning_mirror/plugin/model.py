@@ -13,7 +13,7 @@ from torchmetrics.classification import BinaryAccuracy, MulticlassAccuracy
 from ..attribution.task import private_randomness
 from ..core.arguments import check_choice, check_count
 from ..core.seeds import derived_seed, resolve_seed
-from ..engine.gate import late_decay
+from ..engine.gate_rule import late_decay
 from ..models.networks import BACKBONES, Dense, Recurrent, Transformer
 from ..models.shortcuts import Shortcuts, count_directions
 from .datamodule import DataModuleMixin
@@ -27,25 +27,6 @@ DECAY_EPOCHS = 8
 
 
 class ModelMixin(Base):
-    """A sequence model on (rows, time, features) or (rows, features), for standardised data.
-
-    Args:
-        n_features: the input width: ``data.n_features``, or ``data.n_channels`` without a gate.
-        backbone: "gru", "lstm", "transformer" or "mlp".
-        task: "regression" or "classification".
-        n_outputs: the number of targets or of classes; by default one target, or two classes.
-            Two classes share one logit.
-        hidden_size: the backbone's width.
-        n_layers: its depth.
-        n_heads: the Transformer's attention heads.
-        dropout: within and after the backbone.
-        shortcuts: whether to add effects of single features, sums and pairs to the backbone's
-            prediction. They raise the power; False gives the paper's plain networks.
-        lr: AdamW's learning rate, which falls over the second half of training.
-        weight_decay: by default, such that unused weights fade over eight epochs.
-        seed: for the initial weights. The global generator is left alone.
-    """
-
     def __init__(
         self,
         n_features: int,
@@ -125,7 +106,7 @@ class ModelMixin(Base):
         if isinstance(data, DataModuleMixin):
             self._check_against(data)
             if stage == "fit" and self.shortcuts is not None:
-                design = data._source.training().design
+                design = data.mirroring.source.training().design
                 self.shortcuts.allow_for(len(design), count_directions(design))
         if self.backbone_name == "mlp" and hasattr(data, "n_steps"):
             # DDP needs the first layer's size before the first batch.
@@ -140,7 +121,7 @@ class ModelMixin(Base):
                 f"{data.n_inputs}. Build it with SequenceModel(data.{name})."
             )
         is_same = (data.task, data.n_outputs) == (self.task, self.n_outputs)
-        target = data._source.target
+        target = data.mirroring.source.target
         # Numbered classes may well be counts or ratings, which a regression can take as they are.
         if target is not None and target.is_numeric and self.task == "regression":
             is_same |= self.n_outputs == 1 and data.task == "classification"

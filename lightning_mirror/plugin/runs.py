@@ -8,17 +8,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from ..attribution.task import private_randomness
 from ..core.alerts import MirrorWarning
 from ..core.progress import progress_bar
 from ..selection.result import Selection
+from ..tuning.training import EPOCHS, MAX_STEPS
 from .classes import MirrorDataModule, MirrorSelector, SequenceModel
-
-EPOCHS = 20
-MAX_STEPS = 2000
 
 
 def fit_and_select(
@@ -82,11 +80,11 @@ class _TrainingProgress(Callback):
 
     shows_stages = True
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.bar = progress_bar("Training", int(trainer.estimated_stepping_batches))
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         self.bar.update()
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.bar.close()

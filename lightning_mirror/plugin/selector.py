@@ -2,56 +2,40 @@
 
 from __future__ import annotations
 
-import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from ..attribution.importance import STATISTICS
-from ..attribution.methods import attribution_method
-from ..attribution.task import BLOCK_ROWS, MAX_ROWS, explainable
 from ..core.alerts import warn
-from ..core.arguments import check_choice, check_count, check_level
+from ..core.arguments import check_choice
 from ..core.progress import progress
-from ..engine.calling import Caller
-from ..engine.explain import DIVERGED, Explainer, Settings
-from ..report.text import headline
+from ..engine.explain import check_training, explain
+from ..engine.mirroring import Mirroring
+from ..engine.predictor import Predictor
+from ..engine.probe import dry_run
+from ..engine.ranks import Ranks
+from ..engine.settings import Settings
 from ..selection.result import Selection
-from .checkpoints import best_weights, load_weights
+from ..tuning.attribution import BLOCK_ROWS, MAX_ROWS
+from .checkpoints import best_weights, required_run
+from .courier import Address
 from .datamodule import DataModuleMixin
-from .ranks import Mailbox, Ranks
+from .explaining import borrowed
+from .learning import Learning
+from .publishing import publish, repeat_warnings
+from .trainers import Module, Trainer, callbacks_of, check_strategy, datamodule_of, ranks_of
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback as Base
 else:
     Base = object
 
-SHARDED_STRATEGIES = ("FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy")
-DIVERGED_LOSS_RATIO = 100
-
 
 class SelectorMixin(Base):
-    """Trains the datamodule's gate beside the model, and selects features when ``fit`` ends.
-
-    Args:
-        fdr: the level of the false discovery rate.
-        attribution: "shap", "smoothed_shap" (the paper's, on Captum), "gradient", or a Captum
-            attribution class or its name.
-        statistic: "pointwise" sees even effects and interactions; "mean" is the paper's.
-        n_draws: Monte Carlo draws a row.
-        forward: the name of the method or layer to call, or a function of (module, batch). By
-            default the module is called on the input, and other arguments are found by name.
-        output: the key or position of the output to explain, or a list of them. By default all
-            of the prediction.
-        weights: "last", or "best" for the best checkpoint of the Trainer's ModelCheckpoint.
-        filename: where the selection is written in the run's folder. None writes nothing.
-        verbose: whether to print a line with the result.
-    """
-
     def __init__(
         self,
         fdr: float = 0.1,
@@ -66,214 +50,165 @@ class SelectorMixin(Base):
         verbose: bool = True,
     ) -> None:
         super().__init__()
-        attribution_method(attribution)
-        self._settings = Settings(
-            check_level(fdr),
-            attribution,
-            check_choice("statistic", statistic, STATISTICS),
-            check_count("n_draws", n_draws),
-        )
-        self._weights = check_choice("weights", weights, ("last", "best"))
-        self._forward, self._output = forward, output
-        self._filename, self._verbose = filename, verbose
+        self.fdr, self.attribution = fdr, attribution
+        self.statistic, self.n_draws = statistic, n_draws
+        self.forward, self.output = forward, output
+        self.weights = check_choice("weights", weights, ("last", "best"))
+        self.filename, self.verbose = filename, verbose
+        self._settings()
         self._selection: Selection | None = None
-        self._mailbox = Mailbox()
-        self._total_steps, self._first_loss, self._has_backward = math.inf, math.nan, False
+        self._address = Address(self)
+        self._learning: Learning | None = None
 
     @property
     def selection(self) -> Selection | None:
         """The result of the last fit, on every rank and in the parent; None before that."""
-        self._mailbox.deliver(self._receive)
         return self._selection
 
-    def _receive(self, stored: dict[str, Any] | None) -> None:
-        self._selection = None if stored is None else Selection.from_dict(stored)
-
-    def _set(self, selection: Selection | None, trainer: Any) -> None:
-        self._mailbox.deliver(self._receive)
-        self._selection = selection
-        self._mailbox.post(None if selection is None else selection.to_dict(), trainer)
-
     def select(
-        self, model: Any, datamodule: Any, *, ckpt_path: str | os.PathLike[str] | None = None
+        self,
+        model: Module,
+        datamodule: Any,
+        *,
+        ckpt_path: str | os.PathLike[str] | None = None,
+        weights_only: bool = True,
     ) -> Selection:
-        """Select from a model that was trained on ``datamodule``, as after an interrupt.
+        """Select from a trained model, as after an interrupt, in this process and on its device.
 
-        With ``ckpt_path``, the weights, mirrors and gate are first loaded from that checkpoint.
-        This runs in the calling process alone, on the model's device.
+        Args:
+            model: one that was trained with a MirrorSelector, or a fresh one with ``ckpt_path``.
+            datamodule: what it was trained on.
+            ckpt_path: a checkpoint from which the weights, mirrors and gate are first loaded.
+            weights_only: False also opens a checkpoint that holds objects, if you trust it.
         """
-        datamodule = _mirror_datamodule(datamodule)
+        mirroring = _mirroring_of(datamodule)
         if ckpt_path is not None:
-            load_weights(model, datamodule, torch.load(ckpt_path, "cpu", weights_only=True))
-        if datamodule._current.options.gate and datamodule._current.gate.steps == 0:
+            checkpoint = torch.load(ckpt_path, "cpu", weights_only=weights_only)
+            datamodule.load_state_dict(required_run(checkpoint))
+            model.load_state_dict(checkpoint["state_dict"])
+        run = mirroring.run
+        if run.mixer.learns and run.mixer.steps == 0:
             raise ValueError(
                 "This datamodule's gate has not been trained. Fit the model on it with a "
                 "MirrorSelector among the callbacks, or pass the ckpt_path of such a run."
             )
-        with self._explainer(model, datamodule, model.device) as explainer:
-            self._mailbox.deliver(self._receive)
-            self._selection = explainer.selection(Ranks(device=model.device))
-        _repeat_warnings(self._selection)
+        with self._borrowed(model, mirroring, datamodule.trainer, model.device) as predictor:
+            self._selection = explain(run, predictor, self._settings(), Ranks(device=model.device))
+        repeat_warnings(self._selection)
         return self._selection
 
-    @contextmanager
-    def _explainer(self, module: Any, datamodule: Any, device: torch.device) -> Iterator[Explainer]:
-        caller = Caller(module, datamodule._source, device, self._forward, self._output)
-        home, trainer = module.device, datamodule.trainer
-        stage = None if trainer is None else trainer.state.stage
-        try:
-            module.to(device)
-            if trainer is not None:
-                # Batch hooks often augment only while trainer.training is set.
-                trainer.predicting = True
-            with explainable(module):
-                yield Explainer(datamodule._current, caller, self._settings)
-        finally:
-            module.to(home)
-            if trainer is not None:
-                trainer.state.stage = stage
+    def _settings(self) -> Settings:
+        return Settings(self.fdr, self.attribution, self.statistic, self.n_draws)
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def _borrowed(
+        self, module: Module, mirroring: Mirroring, trainer: Trainer | None, device: torch.device
+    ) -> AbstractContextManager[Predictor]:
+        return borrowed(module, mirroring.source, trainer, device, self.forward, self.output)
+
+    def setup(self, trainer: Trainer, pl_module: Module, stage: str) -> None:
         if stage != "fit":
             return
         check_strategy(trainer.strategy)
-        _mirror_datamodule(trainer.datamodule)
-        if sum(isinstance(callback, SelectorMixin) for callback in trainer.callbacks) > 1:
+        if sum(isinstance(callback, SelectorMixin) for callback in callbacks_of(trainer)) > 1:
             raise ValueError(
                 "Use one MirrorSelector. selection.at(fdr) gives other levels, and another "
                 "selector's select(model, datamodule) other attributions, with no refit."
             )
         has_best = getattr(trainer.checkpoint_callback, "monitor", None) is not None
-        if self._weights == "best" and not (has_best or trainer.fast_dev_run):
+        if self.weights == "best" and not (has_best or _is_quick(trainer)):
             raise ValueError('weights="best" needs a ModelCheckpoint(monitor=...) callback.')
+        mirroring = _mirroring_of(datamodule_of(trainer))
+        mirroring.aim_at(self.fdr)
+        self._learning = Learning(mirroring)
         self._set(None, trainer)
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
-        with self._explainer(pl_module, trainer.datamodule, pl_module.device) as explainer:
-            Ranks.of(trainer).gather(explainer.dry_run)
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: Module) -> None:
+        self._examine(trainer, pl_module)
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        gate = trainer.datamodule._mirroring.gate
-        if trainer.global_step == 0:
-            gate.reset()
-        elif gate.steps == 0:
-            raise ValueError(
-                "This checkpoint was not trained on mirrors. A model that has seen only the real "
-                "features favours them over their decoys: train afresh."
-            )
-        gate.is_learning = True
-        steps = trainer.estimated_stepping_batches
-        self._total_steps = steps if steps > 0 else math.inf
-        self._selection, self._first_loss = None, math.nan
+    def on_train_start(self, trainer: Trainer, pl_module: Module) -> None:
+        assert self._learning is not None
+        self._examine(trainer, pl_module)
+        self._learning.begin(trainer)
+        self._selection = None
 
-    def on_before_backward(self, trainer: Any, pl_module: Any, loss: Tensor) -> None:
-        trainer.datamodule._mirroring.gate.record_loss(loss.item())
-        self._has_backward = True
-
-    def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Any) -> None:
-        if not self._has_backward:
+    def _examine(self, trainer: Trainer, module: Module) -> None:
+        """Just before the first batch: only then has the module's own on_fit_start run."""
+        assert self._learning is not None
+        if self._learning.is_examined:
             return
-        self._has_backward = False
-        scaler = getattr(trainer.precision_plugin, "scaler", None)
-        scale = 1.0 if scaler is None else scaler.get_scale()
-        loss = trainer.datamodule._mirroring.gate.step(self._total_steps, scale, Ranks.of(trainer))
-        if loss is not None and math.isnan(self._first_loss):
-            self._first_loss = loss
+        self._learning.is_examined, mirroring = True, self._learning.mirroring
+        mirroring.source.check_model(module)
+        with self._borrowed(module, mirroring, trainer, module.device) as predictor:
+            ranks_of(trainer).gather(lambda: dry_run(mirroring.run, predictor, self._settings()))
 
-    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
-        datamodule, ranks = trainer.datamodule, Ranks.of(trainer)
-        gate = datamodule._mirroring.gate
-        gate.is_learning = False
+    def on_before_backward(self, trainer: Trainer, pl_module: Module, loss: Tensor) -> None:
+        if self._learning is not None:
+            self._learning.mixer.record_loss(loss)
+
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: Module, optimizer: Any) -> None:
+        if self._learning is not None:
+            self._learning.note_step(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Module, *_: Any, **__: Any) -> None:
+        if self._learning is not None:
+            self._learning.step()
+
+    def on_exception(self, trainer: Trainer, pl_module: Module, exception: BaseException) -> None:
+        if self._learning is not None:
+            self._learning.end()
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Module) -> None:
+        assert self._learning is not None
+        learning, mirroring, ranks = self._learning, self._learning.mirroring, ranks_of(trainer)
+        learning.end()
         if trainer.global_step == 0:
             warn("No training step was taken, so there is no selection.")
             return
-        datamodule._mailbox.post(datamodule._mirroring.state(), trainer)
-        use_best = self._weights == "best" and not trainer.fast_dev_run
+        if isinstance(datamodule := datamodule_of(trainer), DataModuleMixin):
+            datamodule.send_home(trainer)
+        check_training(learning.mixer)
+        learning.check_gradient()
+        use_best = self.weights == "best" and not _is_quick(trainer)
         ranks.share_buffers(pl_module)
         with (
-            best_weights(trainer, pl_module, ranks) if use_best else nullcontext(),
-            self._explainer(pl_module, datamodule, ranks.device) as explainer,
+            best_weights(trainer, pl_module, mirroring, ranks) if use_best else nullcontext(),
+            self._borrowed(pl_module, mirroring, trainer, ranks.device) as predictor,
             progress(ranks.shows_progress),
         ):
-            self._check_training(datamodule._mirroring)
-            selection = explainer.selection(ranks, BLOCK_ROWS if trainer.fast_dev_run else MAX_ROWS)
+            max_rows = BLOCK_ROWS if _is_quick(trainer) else MAX_ROWS
+            selection = explain(mirroring.run, predictor, self._settings(), ranks, max_rows)
         self._set(selection, trainer)
-        folder = trainer.log_dir  # All ranks must ask: it is a broadcast.
-        if trainer.is_global_zero and not trainer.fast_dev_run:
-            self._publish(selection, trainer, folder)
+        publish(selection, trainer, self.filename, self.verbose)
 
-    def _check_training(self, mirroring: Any) -> None:
-        gate = mirroring.gate
-        if gate.steps == 0:
-            raise RuntimeError(DIVERGED.format("no step had a finite loss and gradient"))
-        if not gate.is_likelihood and gate.loss > DIVERGED_LOSS_RATIO * self._first_loss > 0:
-            change = f"its loss rose from {self._first_loss:.3g} to {gate.loss:.3g}"
-            raise RuntimeError(DIVERGED.format(change))
-        if mirroring.options.gate and not gate.share_variance.any():
-            raise RuntimeError(
-                "No gradient reached the gate: the training step detaches the model's input, or "
-                "does not use the part of the batch that was mirrored (see wrap's input=)."
-            )
+    def teardown(self, trainer: Trainer, pl_module: Module, stage: str) -> None:
+        self._learning = None
 
-    def _publish(self, selection: Selection, trainer: Any, folder: str | None) -> None:
-        figures = {
-            "n_selected": float(selection.mask.sum()),
-            "threshold": selection.threshold,
-            "skill": selection.diagnostics.skill,
-            "n_warnings": float(len(selection.diagnostics.warnings)),
-        }
-        metrics = {f"mirror/{k}": v for k, v in figures.items() if v is not None and v < math.inf}
-        for logger in trainer.loggers:
-            logger.log_metrics(metrics, step=trainer.global_step)
-        message = headline(selection)
-        if self._filename is not None and folder is not None:
-            path = os.path.join(folder, self._filename)
-            try:
-                _save(selection, path)
-                message += f"; written to {path}"
-            except OSError as error:
-                warn(f"The selection is in selector.selection, but could not be written: {error}")
-        if self._verbose:
-            print(message)
-        _repeat_warnings(selection)
+    def _set(self, selection: Selection | None, trainer: Trainer) -> None:
+        self._selection = selection
+        self._address.send(self.state_dict(), self, trainer)
+
+    def receive(self, content: dict[str, Any]) -> None:
+        """The state of a copy of this selector, as in a spawned worker."""
+        stored = content.get("selection")
+        self._selection = None if stored is None else Selection.from_dict(stored)
 
     def state_dict(self) -> dict[str, Any]:
         # Empty until there is a result, or loading an early checkpoint would wipe it.
-        return {} if self.selection is None else {"selection": self.selection.to_dict()}
+        return {} if self._selection is None else {"selection": self._selection.to_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if self.selection is None:
-            self._receive(state_dict.get("selection"))
+        if self._selection is None:
+            self.receive(state_dict)
 
 
-def check_strategy(strategy: Any) -> None:
-    for kind in type(strategy).__mro__:
-        if kind.__name__ in SHARDED_STRATEGIES:
-            raise ValueError(
-                f"{kind.__name__} is not supported: the selection needs the whole model in each "
-                'process, on a CPU or GPU. Use strategy="ddp".'
-            )
+def _is_quick(trainer: Trainer) -> bool:
+    return bool(getattr(trainer, "fast_dev_run", False))
 
 
-def _mirror_datamodule(datamodule: Any) -> DataModuleMixin:
+def _mirroring_of(datamodule: object) -> Mirroring:
     if not isinstance(datamodule, DataModuleMixin):
         raise ValueError(
             "MirrorSelector needs mirrored data. Wrap your datamodule, DataLoader or Dataset: "
             "trainer.fit(model, datamodule=MirrorDataModule.wrap(...))."
         )
-    return datamodule
-
-
-def _save(selection: Selection, path: str) -> None:
-    if "://" not in path:
-        selection.save(path)
-        return
-    import fsspec
-
-    with fsspec.open(path, "wb") as file:
-        file.write(selection.content(os.path.splitext(path)[1]))
-
-
-def _repeat_warnings(selection: Selection) -> None:
-    for message in selection.diagnostics.warnings:
-        warn(message)
+    return datamodule.mirroring

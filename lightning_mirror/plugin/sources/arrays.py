@@ -8,81 +8,125 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from ...core.arguments import check_count
 from ...core.seeds import derived_seed
 from ...data.design import MIN_ROWS, Design
-from ...data.target import Target
-from ...engine.batches import InputForm, RowBatch
-from ...engine.gate import FEW_FEATURES
-from ...engine.source import Source, Split
-
-MIN_HELD_OUT_ROWS = 10
-# At least this many, so that a small data set still trains in 20 epochs. A wide model takes the
-# second figure: its steps cost more, and its gates move faster.
-STEPS_AN_EPOCH = (24, 16)
+from ...data.target import Target, as_target
+from ...engine.form import Form, Slot
+from ...engine.source import Serve
+from ...engine.split import Split
+from ...tuning import training as tuning
+from .hooked import HookedSource
+from .serving import served_loader
 
 
-class ArraySource(Source):
+class ArraySource(HookedSource):
+    """``given`` and ``y`` have the rows in the order that they came in."""
+
+    target: Target
+
     def __init__(
         self,
-        design: Design,
-        target: Target,
+        given: Design,
+        y: Any,
         *,
+        task: str,
         is_flat: bool,
         val_fraction: float,
         gap: int,
         batch_size: int | None,
     ) -> None:
-        self.design, self.is_flat = design, is_flat
-        gap = check_count("gap", gap, minimum=0)
-        self.rows = chronological_split(design.series, val_fraction, gap)
-        n_train = len(self.rows["train"])
-        n_steps = STEPS_AN_EPOCH[len(design.feature_names) > FEW_FEATURES]
-        default = int(np.clip(n_train // n_steps, 8, 128 if n_train < 50_000 else 256))
-        self.batch_size = default if batch_size is None else check_count("batch_size", batch_size)
-        self.set_target(target)
+        self.given, self.task, self.is_flat = given, task, is_flat
+        self.val_fraction, self.gap = val_fraction, check_count("gap", gap, minimum=0)
+        self.target, self.splits = as_target(y, len(given), task), {}
+        self._batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+        self._designs: dict[str, tuple[Design, np.ndarray]] = {}
+        self.training()
 
-    def set_target(self, target: Target) -> None:
-        self.target = target
-        values, training = target.values, target.values[self.rows["train"]]
-        if (training == training[0]).all(axis=0).any():
-            raise ValueError("The target is constant on the training rows; try val_fraction=0.")
-        if not target.classes:
-            values = ((values - training.mean(axis=0)) / training.std(axis=0)).astype(np.float32)
-            values = values[:, 0] if values.shape[1] == 1 else values
-        form = InputForm((0,), self.is_flat, is_standardised=True)
-        self.splits = {
-            name: Split(self.design.subset(rows), form, _Targets(torch.as_tensor(values[rows])))
-            for name, rows in self.rows.items()
-        }
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"splits": {}, "_designs": {}}
+
+    def with_target(self, y: Any) -> ArraySource:
+        other = self.twin()
+        other.splits, other.target = {}, as_target(y, len(self.given), self.task)
+        other.training()
+        return other
+
+    def forget(self) -> None:
+        self.splits, self._designs = {}, {}
 
     def training(self) -> Split:
+        if not self.splits:
+            self._designs = self._designs or self._divide()
+            self.splits = self._with_targets()
         return self.splits["train"]
 
+    def _divide(self) -> dict[str, tuple[Design, np.ndarray]]:
+        """Each split's design, and which of the given rows it holds."""
+        design = self.given
+        parts = chronological_split(design.series, self.val_fraction, self.gap)
+        return {name: (design.subset(rows), rows) for name, rows in parts.items()}
+
+    def target_scale(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.target.classes:
+            return None
+        training = self.target.values[self._designs["train"][1]]
+        return training.mean(axis=0), training.std(axis=0)
+
+    def _with_targets(self) -> dict[str, Split]:
+        values, given = self.target.values, self.given
+        training = values[self._designs["train"][1]]
+        if (training == training[0]).all(axis=0).any():
+            raise ValueError("The target is constant on the training rows; try val_fraction=0.")
+        if (scale := self.target_scale()) is not None:
+            values = ((values - scale[0]) / scale[1]).astype(np.float32)
+            values = values[:, 0] if values.shape[1] == 1 else values
+        axes = "features" if self.is_flat else "time, features"
+        slot = Slot((0,), axes, tuple(range(len(given.columns))), n_steps=given.n_steps)  # type: ignore[arg-type]
+        form, splits = Form((slot,), is_standardised=True), {}
+        for name, (design, rows) in self._designs.items():
+            targets = torch.as_tensor(values[rows])
+            splits[name] = Split(design, form, _Batches(targets), targets)
+        return splits
+
+    @property
+    def batch_size(self) -> int:
+        if self._batch_size is not None:
+            return self._batch_size
+        n_rows = len(self.training().design)
+        is_wide = len(self.given.feature_names) > tuning.WIDE_FEATURES
+        n_steps = tuning.WIDE_STEPS_AN_EPOCH if is_wide else tuning.STEPS_AN_EPOCH
+        is_long = n_rows >= tuning.LONG_SERIES_ROWS
+        most = tuning.LONG_SERIES_BATCH if is_long else tuning.USUAL_BATCH
+        return int(np.clip(n_rows // n_steps, tuning.SMALLEST_BATCH, most))
+
+    @batch_size.setter
+    def batch_size(self, size: int) -> None:
+        self._batch_size = size
+
     def held_out(self) -> str | None:
+        self.training()
         return "val" if "val" in self.splits else None
 
-    def setup(self, stage: str, trainer: Any) -> None:
-        """Everything was done on construction."""
-
-    def loaders(self, stage: str, seed: int) -> Any:
+    def loaders(self, stage: str, seed: int, serve: Serve) -> Any:
         """Testing and prediction use the validation rows."""
         name = "train" if stage == "train" else self.held_out()
         if name is None:
             return []
-        rows = _Rows(self.splits[name], name)
-        is_training = name == "train"
-        return DataLoader(
-            rows,
-            batch_size=self.batch_size,
-            shuffle=is_training,
-            # Rows are shuffled, so none is left out for good, and a tiny last batch is noisy.
-            drop_last=is_training and len(rows) >= 16 * self.batch_size,
-            collate_fn=rows.collate,
+        split, size = self.training() if name == "train" else self.splits[name], self.batch_size
+        n_rows = len(split.design)
+        plain = DataLoader(
+            range(n_rows),  # type: ignore[arg-type, var-annotated]
+            batch_size=size,
+            shuffle=name == "train",
+            # Rows are shuffled, so none is left out for good.
+            drop_last=name == "train" and n_rows >= tuning.BATCHES_TO_DROP_LAST * size,
+            collate_fn=lambda rows: split.read(torch.tensor(rows)),
             generator=torch.Generator().manual_seed(derived_seed(seed, "shuffle")),
         )
+        return served_loader(plain, np.arange(n_rows), lambda batch, rows: serve(batch, rows, name))
 
 
 def chronological_split(series: np.ndarray, fraction: float, gap: int) -> dict[str, np.ndarray]:
@@ -97,7 +141,7 @@ def chronological_split(series: np.ndarray, fraction: float, gap: int) -> dict[s
         rows_left = np.cumsum(lengths)[series] - np.arange(len(series))
         n_held = (lengths * fraction).astype(int)[series]
         is_held, is_training = rows_left <= n_held, (rows_left > n_held + gap) | (n_held == 0)
-    if is_held.sum() < MIN_HELD_OUT_ROWS:
+    if is_held.sum() < tuning.MIN_HELD_OUT_ROWS:
         return {"train": np.arange(len(series))}
     if is_training.sum() < MIN_ROWS:
         raise ValueError(
@@ -108,24 +152,10 @@ def chronological_split(series: np.ndarray, fraction: float, gap: int) -> dict[s
 
 
 @dataclass(frozen=True)
-class _Targets:
-    values: Tensor
+class _Batches:
+    targets: Tensor
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        # The empty input is filled in later, in the type that the Trainer has cast it to.
-        return torch.empty(0, dtype=torch.float32), self.values[rows]
-
-
-class _Rows(Dataset[int]):
-    def __init__(self, split: Split, name: str) -> None:
-        self.split, self.name = split, name
-
-    def __len__(self) -> int:
-        return len(self.split.design)
-
-    def __getitem__(self, row: int) -> int:
-        return row
-
-    def collate(self, rows: list[int]) -> RowBatch:
-        numbers = torch.tensor(rows)
-        return RowBatch(self.split.read(numbers), numbers, self.name)
+        # The input is filled in later, in the type of this empty one.
+        inputs, targets = torch.empty(0), self.targets[rows]
+        return inputs, targets.to(inputs.dtype) if targets.is_floating_point() else targets

@@ -2,152 +2,155 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
-from ...core.seeds import derived_seed
-from ...data.design import make_design
-from ...engine.batches import InputForm, input_path, pick
-from ...engine.source import Source, Split, overrides
-from .reading import CHANGED, Reader, check_loader, numbered_loader
+from ...core.limits import mirror_bytes
+from ...engine.batches import input_path, pick, target_path
+from ...engine.form import Axes, Form, Slot
+from ...engine.gathering import Contents, gather
+from ...engine.probe import check_orientation
+from ...engine.source import Serve
+from ...engine.split import Split
+from .hooked import HookedSource
+from .reader import Reader, batch_size_of, check_loader, sampled_items
+from .serving import served_loader
+from .user_data import UserData
+
+N_REREAD = 32
+CHANGED = (
+    "The data set's items change between reads (random augmentation or windows, or a collate "
+    "function whose result depends on the batch), so a decoy cannot be tied to its row. Return "
+    "the same item every time, and augment in on_after_batch_transfer or training_step."
+)
 
 
-class LoaderSource(Source):
-    """``given`` maps a stage to its loaders or data sets, which win over those of ``inner``."""
+@dataclass(frozen=True)
+class InputOptions:
+    """What a user says of their batches, as ``MirrorDataModule.wrap`` describes it."""
 
-    def __init__(
-        self,
-        inner: Any,
-        given: dict[str, Any],
-        *,
-        input_name: Any,
-        channels_first: bool | None,
-        batch_size: int,
-        design_options: dict[str, Any],
-    ) -> None:
-        self.inner, self.given = inner, given
-        self.input_name, self.channels_first = input_name, channels_first
-        self.batch_size, self.design_options = batch_size, design_options
-        self.splits = {}
-        self.module: Any = None
-        if "train" in given:
-            check_loader(self._user_loaders("train", 0))
+    input: Any = None
+    channels_first: bool | None = None
+    feature_names: Any = None
+    groups: Any = None
+    controls: Any = None
+    series: Any = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"module": None}
 
-    def setup(self, stage: str, trainer: Any) -> None:
-        """Any stage needs the training rows, to which the mirror is fitted."""
-        self.module = None if trainer is None else trainer.lightning_module
-        if stage == "fit" or "train" not in self.splits:
-            self._set_up_inner("fit")
-            self.read_training_rows()
-        if stage != "fit":
-            self._set_up_inner(stage)
+class LoaderSource(HookedSource):
+    """A library with batches of its own kind overrides ``contents`` and ``predictor``."""
 
-    def _set_up_inner(self, stage: str) -> None:
-        if self.inner is not None:
-            self.inner.setup(stage=stage)
+    def __init__(self, data: UserData, options: InputOptions, n_decoys: int = 1) -> None:
+        self.data, self.options, self.n_decoys = data, options, n_decoys
+        self.inner, self.splits = data.inner, {}
+        self._readers: dict[str, Reader] = {}
+        self._contents: Contents | None = None
 
-    def read_training_rows(self) -> None:
-        reader, form, windows = self._read(self._user_loaders("train", 0))
-        self.splits = {"train": Split(make_design(windows, **self.design_options), form, reader)}
+    def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
+        """What the training loader's batches hold. ``batch`` is one of them."""
+        options = self.options
+        path = input_path(batch, options.input)
+        part = pick(batch, path)
+        if part.ndim not in (2, 3):
+            raise ValueError(
+                "The input must be (rows, time, features), (rows, features, time) or (rows, "
+                f"features); a batch of two gave {tuple(part.shape)}. If it is not the input, "
+                "name that with input=NAME."
+            )
+        axes: Axes = "features, time" if options.channels_first else "time, features"
+        slot = Slot(path, "features" if part.ndim == 2 else axes, ())
+        _, n_steps, n_features = slot.to_windows(part).shape
+        slot = replace(slot, columns=tuple(range(n_features)), n_steps=n_steps)
+        design_options = {
+            name: getattr(options, name)
+            for name in ("feature_names", "groups", "controls", "series")
+        }
+        return Contents(Form((slot,)), target_path(batch, path), design_options)
+
+    def items(self, loader: DataLoader[Any]) -> np.ndarray:
+        """The data set index of each row, in time order as far as the loader shows it."""
+        return sampled_items(loader)
 
     def training(self) -> Split:
         if "train" not in self.splits:
-            self.setup("fit", None)
+            self._read("train", self.data.loaders("train", module=self.module))
         return self.splits["train"]
 
     def held_out(self) -> str | None:
         if "val/0" not in self.splits:
-            self.loaders("val", 0)
+            self.loaders("val", 0, lambda batch, rows, name: batch)
         return "val/0" if "val/0" in self.splits else None
 
-    def loaders(self, stage: str, seed: int) -> Any:
-        loaders = self._user_loaders(stage, seed)
+    def loaders(self, stage: str, seed: int, serve: Serve) -> Any:
+        self.training()
+        loaders = self.data.loaders(stage, seed, self.module)
         if stage == "train":
-            return self._numbered(loaders, "train")
+            return self._served(loaders, "train", serve)
         if isinstance(loaders, dict):
-            return {
-                key: self._numbered(loader, f"{stage}/{number}")
-                for number, (key, loader) in enumerate(loaders.items())
-            }
+            numbered = enumerate(loaders.items())
+            return {key: self._served(one, f"{stage}/{n}", serve) for n, (key, one) in numbered}
         if isinstance(loaders, (list, tuple)):
-            return [self._numbered(one, f"{stage}/{number}") for number, one in enumerate(loaders)]
-        return self._numbered(loaders, f"{stage}/0")
+            return [self._served(one, f"{stage}/{n}", serve) for n, one in enumerate(loaders)]
+        return self._served(loaders, f"{stage}/0", serve)
 
-    def _user_loaders(self, stage: str, seed: int) -> Any:
-        if stage in self.given:
-            data = self.given[stage]
-            is_map_style = hasattr(data, "__getitem__") and not isinstance(data, IterableDataset)
-            if is_map_style and not _holds_loaders(data):
-                generator = torch.Generator().manual_seed(derived_seed(seed, "shuffle"))
-                return DataLoader(data, self.batch_size, stage == "train", generator=generator)
-            return data
-        for owner in (self.inner, self.module):
-            if overrides(owner, f"{stage}_dataloader"):
-                loaders = getattr(owner, f"{stage}_dataloader")()
-                return [] if loaders is None else loaders
-        if stage == "train":
-            raise ValueError(f"{type(self.inner).__name__} has no train_dataloader to mirror.")
-        return []
-
-    def _numbered(self, loader: Any, name: str) -> DataLoader[Any]:
-        training, known = self.training(), self.splits.get(name)
+    def _served(self, loader: Any, name: str, serve: Serve) -> DataLoader[Any]:
         check_loader(loader)
-        reader = Reader.of(loader)
-        if known is None or not reader.still_gives(known.design.windows, known.form):
+        if name not in self.splits or not self._still_gives(name, loader):
             if name == "train":
                 raise ValueError(
                     "train_dataloader() gives other rows each time it is called. Split and build "
                     "the data set once, in setup()."
                 )
-            reader, form, windows = self._read(loader)
-            if windows.shape[1:] != training.design.windows.shape[1:]:
-                raise ValueError(
-                    f"The {name} inputs are {windows.shape[1:]} (time, features), but the "
-                    f"training inputs are {training.design.windows.shape[1:]}."
-                )
-            self.splits[name] = Split(training.design.with_windows(windows), form, reader)
-        return numbered_loader(loader, reader.items, name)
+            self._read(name, loader)
 
-    def _read(self, loader: Any) -> tuple[Reader, InputForm, np.ndarray]:
+        def checked(batch: Any, rows: Tensor) -> Any:
+            # One row a batch is enough to catch a data set that changes from epoch to epoch.
+            if rows.min() < 0 or not self.splits[name].holds(batch, rows[:1]):
+                raise ValueError(CHANGED)
+            return serve(batch, rows, name)
+
+        return served_loader(loader, self._readers[name].items, checked)
+
+    def _read(self, name: str, loader: Any) -> None:
         check_loader(loader)
-        reader = Reader.of(loader)
+        reader = Reader(loader, self.items(loader))
         if not len(reader.items):
             raise ValueError("The data set is empty.")
-        batch = reader.batch(torch.arange(min(2, len(reader.items))))
-        path = input_path(batch, self.input_name)
-        shape = tuple(pick(batch, path).shape)
-        if len(shape) not in (2, 3):
-            raise ValueError(
-                "The input must be (rows, time, features), (rows, features, time) or (rows, "
-                f"features); a batch of two gave {shape}. If it is not the input, name that with "
-                "wrap(..., input=NAME)."
-            )
-        form = InputForm(path, len(shape) == 2, bool(self.channels_first))
-        windows = reader.windows(form)
-        if not reader.still_gives(windows, form):
+        if name == "train":
+            contents = self.contents(reader(torch.arange(min(2, len(reader.items)))), loader)
+            memory = {"memory": partial(mirror_bytes, n_decoys=self.n_decoys)}
+            self._contents = replace(contents, design_options={**contents.design_options, **memory})
+        assert self._contents is not None
+        training = None if name == "train" else self.training()
+        split = gather(reader, len(reader.items), self._contents, training)
+        if not _agrees(reader, split):
             raise ValueError(CHANGED)
-        return reader, form, windows
+        self.splits[name], self._readers[name] = split, reader
 
-    def verify(self, batch: Any, rows: Tensor, split: str) -> None:
-        """One row a batch is enough to catch a data set that changes from epoch to epoch."""
-        known = self.splits[split]
-        seen = known.form.to_windows(pick(batch, known.form.path))[0].cpu()
-        expected = torch.as_tensor(known.design.windows[int(rows[0])]).to(seen.dtype)
-        if (
-            rows.min() < 0
-            or seen.shape != expected.shape
-            or not torch.allclose(seen, expected, 1e-2)
-        ):
-            raise ValueError(CHANGED)
+    def _still_gives(self, name: str, loader: DataLoader[Any]) -> bool:
+        known = self._readers[name]
+        if not np.array_equal(np.sort(self.items(loader)), np.sort(known.items)):
+            return False
+        return _agrees(Reader(loader, known.items), self.splits[name])
+
+    @property
+    def rows_a_call(self) -> int | None:
+        self.training()
+        return batch_size_of(self._readers["train"].loader)
+
+    def check_model(self, module: nn.Module) -> None:
+        slot = self.training().form.slots[0]
+        if self.options.channels_first is None and slot.has_time:
+            check_orientation(module, slot.n_steps, len(slot.columns))
 
 
-def _holds_loaders(data: Any) -> bool:
-    values = list(data.values()) if isinstance(data, dict) else data
-    return isinstance(values, (list, tuple)) and all(isinstance(v, DataLoader) for v in values)
+def _agrees(reader: Reader, split: Split) -> bool:
+    """Read some rows again, a few at a time, so that a batch's effect on its rows shows."""
+    spread = torch.linspace(0, len(split.design) - 1, N_REREAD).long()
+    return all(split.holds(reader(rows), rows) for rows in spread.split(2))

@@ -1,0 +1,118 @@
+"""The Mixer interface: what the model reads, how that learns, and how attributions go back."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...attribution.importance import Readout
+from ...data.design import CONTROL, Design
+from ..ranks import CPU, Ranks
+from .losses import Losses
+
+State = TypeVar("State", bound=tuple[Tensor, ...])
+
+
+@dataclass(frozen=True)
+class View:
+    """What an attribution method is shown.
+
+    Attributes:
+        inputs: from (copies, their rows) to the (rows, time, channels) that get attributions.
+        channels: from those to what the model reads.
+        features: the feature of each of those channels, or CONTROL.
+        players: the Shapley player of each.
+        readout: how attributions of the channels go back to the copies.
+    """
+
+    inputs: Callable[[Tensor, Tensor], Tensor]
+    channels: Callable[[Tensor], Tensor]
+    features: Tensor
+    players: Tensor
+    readout: Readout
+
+
+class Mixer(ABC):
+    """Turns (rows, copies, time, columns) into a model's input, and follows its training.
+
+    No optimiser, clipping or precision setting of the user's reaches a mixer. In a training step
+    it never reads a value back from its device.
+    """
+
+    width_name: str
+    """The datamodule's attribute for the width of the result."""
+    learns: bool
+
+    def __init__(self, design: Design, n_decoys: int) -> None:
+        self.design, self.n_copies = design, 1 + n_decoys
+        self.device, self.steps, self.losses = CPU, 0, Losses.of()
+        self.is_learning = self.has_gradient = False
+        self._new_losses: list[Tensor] = []
+
+    @abstractmethod
+    def mix(self, copies: Tensor, rows: Tensor, learn: bool = False) -> Tensor:
+        """(rows, time, channels) on this mixer's device. With ``learn`` it carries a gradient."""
+
+    @abstractmethod
+    def view(self, is_derivative: bool) -> View: ...
+
+    @property
+    @abstractmethod
+    def weights(self) -> Tensor:
+        """(copies, features), on the CPU."""
+
+    def start(self, scan: Callable[[], Tensor | None]) -> None:
+        """Take the starting weights that ``scan`` finds, if this mixer has a use for them."""
+        return
+
+    def to(self, device: torch.device) -> None:
+        self.device, self.losses = device, self.losses.to(device)
+
+    def record_loss(self, loss: Tensor) -> None:
+        self._new_losses.append(loss.detach().float().reshape(1).to(self.device))
+
+    def step(self, total_steps: float, loss_scale: Tensor | None, ranks: Ranks) -> None:
+        """One step on all that has been collected since the last, averaged over the ranks.
+
+        ``loss_scale`` is the factor by which mixed precision has multiplied loss and gradient.
+        """
+        if not self._new_losses:
+            return
+        loss = torch.cat(self._new_losses).sum(dim=0, keepdim=True)
+        self._new_losses.clear()
+        packed = torch.cat([*self._take_gradient(), loss])
+        packed = ranks.mean(packed if loss_scale is None else packed / loss_scale)
+        # Half precision may overflow, and the model's own step is then skipped too.
+        is_finite = packed.isfinite().all()
+        self.steps += 1
+        self.losses = Losses(*if_finite(is_finite, self.losses.after(packed[-1]), self.losses))
+        self._learn(packed[:-1], is_finite, total_steps)
+
+    def _take_gradient(self) -> list[Tensor]:
+        return []
+
+    def _learn(self, gradient: Tensor, is_finite: Tensor, total_steps: float) -> None:
+        return
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain values only."""
+        return {"steps": self.steps, **self.losses.plain()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.steps = state["steps"]
+        self.losses = Losses.of(self.steps, state["loss"], state["likelihood"]).to(self.device)
+
+
+def if_finite(is_finite: Tensor, new: State, old: State) -> list[Tensor]:
+    return [torch.where(is_finite, *pair) for pair in zip(new, old, strict=True)]
+
+
+def shapley_players(features: Tensor) -> Tensor:
+    """Numbers from 0 for the channels' features. Each control is a player of its own."""
+    players = torch.where(features == CONTROL, -1 - torch.arange(len(features)), features)
+    return players.unique(return_inverse=True)[1]

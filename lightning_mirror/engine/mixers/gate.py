@@ -1,0 +1,106 @@
+"""The sparsity gate: x_j = g_j X_j + h_j N_j, trained beside the model and apart from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...attribution.importance import Readout
+from ...data.design import CONTROL, Design
+from ..gate_rule import GateRule, GateState
+from .base import Mixer, View, if_finite, shapley_players
+
+
+class Gate(Mixer):
+    """Weights (copies, features) that mix each feature with its decoys.
+
+    They are non-negative and sum to at most 1, so the model's input stays between values that
+    the column really takes. ``GateRule`` moves them, and treats the copies alike, which is what
+    the FDR rests on.
+    """
+
+    width_name = "n_features"
+    learns = True
+
+    def __init__(self, design: Design, n_decoys: int, rule: GateRule) -> None:
+        super().__init__(design, n_decoys)
+        self.rule = rule
+        features = np.arange(len(design.feature_names))
+        self._is_live = torch.as_tensor(np.isin(features, list(design.members())))
+        self._is_tested = torch.as_tensor(design.feature_of != CONTROL)
+        self._feature_of = torch.as_tensor(np.maximum(design.feature_of, 0))
+        self._real_only = (torch.arange(self.n_copies) == 0)[:, None]
+        self._gradients: list[Tensor] = []
+        self._start_at(torch.full((self.n_copies, len(features)), 1.0) / self.n_copies)
+
+    def _start_at(self, weights: Tensor) -> None:
+        self.current = GateState.starting_at(weights.float().to(self.device) * self._is_live)
+
+    def start(self, scan: Callable[[], Tensor | None]) -> None:
+        if (weights := scan()) is not None:
+            self._start_at(weights)
+
+    def to(self, device: torch.device) -> None:
+        super().to(device)
+        self.current = GateState(*(part.to(device) for part in self.current))
+        for name in ("_is_live", "_is_tested", "_feature_of", "_real_only"):
+            setattr(self, name, getattr(self, name).to(device))
+
+    @property
+    def weights(self) -> Tensor:
+        return self.current.weights.to("cpu", copy=True)
+
+    def _column_weights(self) -> Tensor:
+        """(copies, columns). A control passes through whole."""
+        weights = self.current.weights.index_select(1, self._feature_of)
+        return torch.where(self._is_tested, weights, self._real_only)
+
+    def mix(self, copies: Tensor, rows: Tensor, learn: bool = False) -> Tensor:
+        copies, weights = copies.to(self.device, non_blocking=True), self._column_weights()
+        mixed = copies[:, 0] * weights[0]
+        for copy in range(1, self.n_copies):
+            mixed.addcmul_(copies[:, copy], weights[copy])
+        if not (learn and self.is_learning and torch.is_grad_enabled()):
+            return mixed
+
+        def collect(gradient: Tensor) -> None:
+            self._gradients.append((copies * gradient[:, None]).sum(dim=0).sum(dim=1))
+            self.has_gradient = True
+
+        mixed.requires_grad_().register_hook(collect)
+        return mixed
+
+    def _take_gradient(self) -> list[Tensor]:
+        by_feature = torch.zeros_like(self.current.weights)
+        if self._gradients:
+            by_column = sum(self._gradients[1:], self._gradients[0]) * self._is_tested
+            by_feature.index_add_(1, self._feature_of, by_column)
+            self._gradients.clear()
+        return [by_feature.flatten()]
+
+    def _learn(self, gradient: Tensor, is_finite: Tensor, total_steps: float) -> None:
+        old = self.current
+        gradient = gradient.view_as(old.weights)
+        new = self.rule.step(old, gradient, self.losses.size, self.steps, total_steps)
+        new = new._replace(weights=new.weights * self._is_live)
+        self.current = GateState(*if_finite(is_finite, new, old))
+
+    def view(self, is_derivative: bool) -> View:
+        """A feature is one player, and its attribution is shared among its copies by weight."""
+        weights = self._column_weights().cpu()
+        features, columns = torch.as_tensor(self.design.feature_of), torch.arange(weights.shape[1])
+        readout = Readout(columns, columns, torch.stack([weights, 0 * weights], dim=1))
+        return View(self.mix, lambda x: x, features, shapley_players(features), readout)
+
+    def state(self) -> dict[str, Any]:
+        parts = self.current._asdict().items()
+        return super().state() | {name: part.to("cpu", copy=True) for name, part in parts}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        parts = (state[name].to(self.device, copy=True) for name in GateState._fields)
+        self.current = GateState(*parts)

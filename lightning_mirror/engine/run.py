@@ -1,0 +1,129 @@
+"""The state of one run: its design, seed, decoys and mixer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.progress import progress
+from ..data.design import Design
+from ..mirrors.base import Draw, Mirror
+from ..mirrors.kernel import Refined, optimise_perturbations
+from ..mirrors.registry import MIRRORS
+from ..mirrors.rows import MirroredRows
+from ..tuning.attribution import DISTANCE_ROWS, QUICK_DISTANCE_ROWS
+from ..tuning.gate import GATE_TUNINGS
+from .gate_rule import GateRule
+from .mixers.base import Mixer
+from .mixers.branches import Branches
+from .mixers.gate import Gate
+from .options import MirrorOptions
+from .ranks import Ranks
+from .recipe import FIRST, Reading
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that settles a run's decoys and its mixer. ``options`` has a number of decoys."""
+
+    fingerprint: str
+    features: tuple[int, ...]
+    reading: Reading
+    options: MirrorOptions
+    seed: int
+
+    @property
+    def n_decoys(self) -> int:
+        return int(self.options.n_decoys)
+
+    def has_fit_of(self, other: Plan) -> bool:
+        """Whether both have the same label-free fit, from which a seed draws the decoys."""
+        return all(
+            getattr(self, name) == getattr(other, name)
+            for name in ("fingerprint", "features", "reading", "options")
+        )
+
+
+class Run:
+    """The decoys are made on first use. Nothing here is ever reset: a new run takes its place.
+
+    A run takes over from ``earlier`` whatever it would otherwise compute again. ``refined`` holds
+    the G_j of a checkpoint.
+    """
+
+    def __init__(
+        self, design: Design, plan: Plan, earlier: Run | None = None, refined: Refined | None = None
+    ) -> None:
+        self.design, self.plan, self._refined = design, plan, refined
+        self.mirror: Mirror | None = None
+        self.draw: Draw | None = None
+        self.rows: dict[str, MirroredRows] = {}
+        self.is_started = False
+        if earlier is not None and plan.has_fit_of(earlier.plan):
+            self.mirror = earlier.mirror
+            if plan.seed == earlier.plan.seed:
+                self.draw, self.rows = earlier.draw, earlier.rows
+        with torch.inference_mode(False):
+            self.mixer = self._new_mixer()
+
+    def _new_mixer(self) -> Mixer:
+        options = self.plan.options
+        if not options.gate:
+            return Branches(self.design)
+        rule = GateRule(GATE_TUNINGS[self.plan.reading.recipe], len(self.design), options.sparsity)
+        return Gate(self.design, self.plan.n_decoys, rule)
+
+    def drawn(self, ranks: Ranks) -> Draw:
+        """Fit and draw, once. Under DDP all ranks must call this together."""
+        if self.draw is None:
+            with progress(ranks.shows_progress), torch.inference_mode(False):
+                ranks.gather(self._fit)
+                assert self.mirror is not None
+                refine = partial(self._refine, ranks) if self.plan.options.optimise_g else None
+                self.draw = self.mirror.draw(self.plan.seed, refine)
+        return self.draw
+
+    def _fit(self) -> None:
+        if self.mirror is None:
+            kind = MIRRORS[self.plan.options.mirror]
+            self.mirror = kind(self.design, self.plan.n_decoys, self.plan.reading.recipe)
+
+    def _refine(self, ranks: Ranks, *problem: Any) -> Refined:
+        if self._refined is not None:
+            return self._refined
+        merged = Refined({}, {})
+        share = partial(optimise_perturbations, rank=ranks.rank, world_size=ranks.world_size)
+        for part in ranks.gather(lambda: share(*problem)):
+            merged.matrices.update(part.matrices)
+            merged.curves.update(part.curves)
+        return merged
+
+    @property
+    def refined(self) -> Refined | None:
+        return self._refined if self.draw is None else self.draw.refined
+
+    def copies(self, rows: Tensor, split: str = "train", design: Design | None = None) -> Tensor:
+        """(rows, copies, time, columns) of the training rows, or of another split's ``design``."""
+        design = self.design if design is None else design
+        known = self.rows.get(split)
+        if known is None or (split != "train" and known.design.windows is not design.windows):
+            draw = self.drawn(Ranks())
+            assert self.mirror is not None
+            is_sample = split == "train" and len(self.mirror.sample) == len(design)
+            with torch.inference_mode(False):
+                self.rows[split] = MirroredRows(design, draw, split, is_sample)
+        return self.rows[split].copies(rows)
+
+    def distances(self) -> np.ndarray:
+        """Each column's mean absolute difference between two of its copies, all pairs alike."""
+        n_rows = DISTANCE_ROWS if self.plan.reading.recipe == FIRST else QUICK_DISTANCE_ROWS
+        copies = self.copies(torch.arange(0, len(self.design), 1 + len(self.design) // n_rows))
+        pairs = combinations(copies.unbind(dim=1), 2)
+        gaps = [(first - second).abs_().mean(dim=(0, 1)) for first, second in pairs]
+        return torch.stack(gaps).double().mean(dim=0).numpy()

@@ -1,0 +1,41 @@
+"""Borrowing a LightningModule outside its loops, and giving it back as it was."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+from ..attribution.task import explainable
+from ..engine.calling import Caller
+from ..engine.predictor import Predictor
+from ..engine.source import Source
+from .trainers import Module, Trainer
+
+
+@contextmanager
+def borrowed(
+    module: Module,
+    source: Source,
+    trainer: Trainer | None,
+    device: torch.device,
+    forward: Any,
+    output: Any,
+) -> Iterator[Predictor]:
+    """The module on ``device``, in evaluation mode, in the Trainer's precision, and not logging."""
+    context = nullcontext if trainer is None else trainer.precision_plugin.forward_context
+    with ExitStack() as stack:
+        if module.device != device:
+            stack.callback(module.to, module.device)
+            module.to(device)
+        if trainer is not None:
+            stack.callback(setattr, trainer.state, "stage", trainer.state.stage)
+            # Batch hooks often augment only while trainer.training is set.
+            trainer.predicting = True
+        for name in ("log", "log_dict"):
+            stack.enter_context(patch.object(module, name, lambda *_, **__: None))
+        stack.enter_context(explainable(module))
+        yield Predictor(source, Caller(module, source, device, forward, output, context))
