@@ -45,7 +45,7 @@ def test_the_time_may_be_an_index_and_run_backwards(frame):
 
 
 def test_no_window_spans_a_gap(frame):
-    with pytest.warns(MirrorWarning, match="1 gaps in time"):
+    with pytest.warns(MirrorWarning, match="1 gap in time.*costs 3 of 95 windows"):
         X, y, _ = windows(frame.drop(index=[40, 41]))
     assert len(y) == 98 - 2 * 3
     np.testing.assert_array_equal(y, X[:, 0, 0] + 3)
@@ -79,7 +79,7 @@ def test_sparse_columns_and_missing_codes(frame):
 
 def test_duplicate_timestamps(frame):
     doubled = pd.concat([frame, frame.iloc[[10]].assign(a=20.0)])
-    with pytest.raises(ValueError, match="repeat a timestamp, first 2020-01-11"):
+    with pytest.raises(ValueError, match="repeats a timestamp, first 2020-01-11"):
         windows(doubled)
     for rule, value in (("mean", 15), ("first", 10), ("last", 20)):
         assert windows(doubled, duplicates=rule)[0][10, 0, 1] == value

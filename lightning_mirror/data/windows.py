@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from pandas.api import types
 
 from ..core.arguments import check_count, quoted
 from ..core.limits import require_memory
 from ..tables.arrays import as_list, column_names
-from ..tables.series import Series, SeriesOptions
-from ..tables.units import counted, duration, unit_in_name
+from ..tables.options import SeriesOptions
+from ..tables.series import Series
+from ..tables.steps import time_in_words
+from ..tuning.tables import MAX_LEVELS
 from .inputs import Inputs
 
 SERIES_OPTIONS = tuple(field.name for field in fields(SeriesOptions))
-MAX_LEVELS = 50
 
 
 class Windows(tuple[np.ndarray, np.ndarray, list[str]]):
@@ -57,15 +59,17 @@ def lag_windows(
 
     The target's own past is a column like any other. With ``horizon=0`` the window ends on the
     target's own row, and the target is left out of it. The time column is recognised and not
-    tested, and a text column becomes 0/1 columns named ``"column=value"``.
+    tested, and a text column becomes 0/1 columns named ``"column=value"``. If the target is a
+    value in a column of labels, the table is in long format, and is pivoted.
 
     Options:
-        time: the time column, if it is not recognised. By default also a DatetimeIndex.
-        series: the column that tells the series of a panel apart. No window crosses series.
+        time: the time column or columns, if not recognised. By default also a DatetimeIndex.
+        series: the column or columns that tell a panel's series apart. No window crosses series.
         ignore: columns to leave out.
+        keep: columns to test although they count the rows, or are part of the time.
         missing: "error"; "drop" the windows that hold missing values; or first "fill" them
             forward, by at most ``fill_limit`` (3) steps. A target to predict is never filled.
-        missing_codes: numbers or words that mean "missing".
+        missing_codes: numbers or words that mean "missing"; "column=code" for one column only.
         max_missing: with "drop" or "fill", columns that lack a greater share (0.2) are left out.
         duplicates: "error", or keep the "mean", "first" or "last" of rows with one timestamp.
         gaps: "split" lets no window span a gap in time; "ignore" takes rows as consecutive.
@@ -79,7 +83,8 @@ def lag_windows(
     require_memory(len(inputs.rows) * inputs.X[0].nbytes, "Unfolding the windows")
     X = inputs.X[inputs.rows]
     windows = Windows((X, inputs.y, list(inputs.names or ())))
-    windows.inputs = replace(inputs, X=X, rows=None)
+    spare = {name: steps[inputs.rows] for name, steps in inputs.spare.items()}
+    windows.inputs = replace(inputs, X=X, rows=None, spare=spare)
     return windows
 
 
@@ -99,9 +104,36 @@ def series_inputs(
     if not targets:
         raise ValueError("Name the target column.")
     table = Series(frame, targets, SeriesOptions(**options))
-    hidden = [n for n in targets if not horizon or n in map(str, as_list(table.options.ignore))]
-    values, names, one_hot = _encoded(table, hidden)
+    targets = table.layout.targets
+    hidden = [name for name in targets if not horizon or name in table.layout.ignored]
+    values, names, one_hot = _encoded(table, hidden + table.untested)
+    rows = _usable_rows(table, values, lookback, horizon)
+    labels = table.targets.iloc[rows + lookback + horizon - 1].infer_objects()
+    for name in targets:
+        if labels[name].nunique() == 1 < len(labels):
+            raise ValueError(f"The target {name!r} is constant, so no feature can matter.")
+    y = labels[targets[0]] if len(targets) == 1 else labels
+    return Inputs(
+        sliding_window_view(values, lookback, axis=0).transpose(0, 2, 1),
+        y.to_numpy(copy=True),
+        names,
+        series=table.series[rows],
+        rows=rows,
+        one_hot=one_hot,
+        horizon=horizon,
+        notes=tuple(table.notes.lines),
+        warnings=tuple(table.notes.warnings),
+        advice=tuple(table.notes.advice),
+        question=_question(table, lookback, horizon),
+        spare={
+            name: sliding_window_view(table.features[name].to_numpy(dtype=float), lookback)
+            for name in table.untested
+        },
+    )
 
+
+def _usable_rows(table: Series, values: np.ndarray, lookback: int, horizon: int) -> np.ndarray:
+    """The first rows of the windows that lie in one run and miss no value."""
     n_windows, span = len(values) - lookback - horizon + 1, lookback + horizon - 1
     if n_windows < 1:
         raise ValueError(
@@ -112,60 +144,53 @@ def series_inputs(
     is_whole = table.run[:n_windows] == table.run[span:]
     is_complete = n_incomplete[lookback:][:n_windows] == n_incomplete[:n_windows]
     is_complete &= table.targets.notna().all(axis=1).to_numpy()[span:]
+    n_inside = np.sum(table.series[:n_windows] == table.series[span:])
+    if table.gaps and n_inside > is_whole.sum():
+        table.notes.alert(
+            f"{table.gaps}. No window spans a gap, which costs {n_inside - is_whole.sum()} of "
+            f"{n_inside} windows. To take the rows as consecutive, so that some lags reach further "
+            "back, use gaps='ignore', or --gaps ignore."
+        )
+    elif table.gaps:
+        table.notes.add(f"{table.gaps}. No window is lost to a gap.")
     if n_lost := np.sum(is_whole & ~is_complete):
-        lacking = [name for name, column in table.features.items() if column.isna().any()]
-        table.alert(
+        lacking = table.features.columns[table.features.isna().any()].tolist()
+        table.notes.alert(
             f"{n_lost} of {is_whole.sum()} windows are left out for missing values in "
-            f"{quoted(lacking or targets)}."
+            f"{quoted(lacking or table.layout.targets)}."
         )
     rows = np.flatnonzero(is_whole & is_complete)
     if len(rows) < min(n_windows / 10, 50):
+        ways = ["a shorter lookback"]
+        if table.gaps:
+            ways.append("gaps='ignore' (--gaps ignore), which takes the rows as consecutive")
+            ways.append("resample (--resample), which averages them to longer steps")
+        if n_lost:
+            ways.append("missing='fill' (--missing fill), which carries values forward")
         raise ValueError(
             f"Too few rows: of {n_windows} windows, {np.sum(~is_whole)} span a gap or two series "
-            f"and {n_lost} hold missing values. Try a shorter lookback, resample (--resample), "
-            "gaps='ignore' (--gaps ignore) or missing='fill' (--missing fill)."
+            f"and {n_lost} hold missing values. A step is {table.step.times(1)}. Try "
+            f"{'; or '.join(ways)}."
         )
-    labels = table.targets.iloc[rows + span].infer_objects()
-    for name in targets:
-        if labels[name].nunique() == 1 < len(labels):
-            raise ValueError(f"The target {name!r} is constant, so no feature can matter.")
-    y = labels[targets[0]] if len(targets) == 1 else labels
-    X = np.lib.stride_tricks.sliding_window_view(values, lookback, axis=0).transpose(0, 2, 1)
-    return Inputs(
-        X,
-        y.to_numpy(copy=True),
-        names,
-        series=table.series[rows],
-        rows=rows,
-        one_hot=one_hot,
-        horizon=horizon,
-        notes=tuple(table.notes),
-        warnings=tuple(table.warnings),
-        question=_question(table, targets, lookback, horizon),
-    )
+    return rows
 
 
-def _question(table: Series, targets: list[str], lookback: int, horizon: int) -> dict[str, Any]:
-    times = table.times
-    step = None if times is None else times.diff().median()
-
-    def span(n_rows: int) -> str:
-        return duration(step, n_rows) if isinstance(step, pd.Timedelta) else counted(n_rows, "row")
-
+def _question(table: Series, lookback: int, horizon: int) -> dict[str, Any]:
+    layout, times = table.layout, table.times
     return {
-        "target": ", ".join(targets),
-        "unit": unit_in_name(targets[0]) if len(targets) == 1 else None,
+        "target": ", ".join(layout.targets),
+        "unit": layout.unit(layout.targets[0]) if len(layout.targets) == 1 else None,
         "lookback": lookback,
         "horizon": horizon,
-        "step": span(1),
-        "lookback_text": span(lookback),
-        "horizon_text": span(horizon),
-        "differenced": any(name in table.differenced for name in targets),
-        "time": None if times is None or times.name is None else str(times.name),
-        "series": table.options.series,
+        "step": table.step.times(1),
+        "lookback_text": table.step.times(lookback),
+        "horizon_text": table.step.times(horizon),
+        "differenced": any(name in table.differenced for name in layout.targets),
+        "time": ", ".join(layout.time_names) or None,
+        "series": ", ".join(layout.series_names) or None,
         "n_series": len(np.unique(table.series)),
-        "start": None if times is None else str(times.min()),
-        "end": None if times is None else str(times.max()),
+        "start": None if times is None else time_in_words(times.min()),
+        "end": None if times is None else time_in_words(times.max()),
     }
 
 
@@ -180,12 +205,14 @@ def _encoded(table: Series, hidden: list[str]) -> tuple[np.ndarray, list[str], d
             continue
         codes, levels = pd.factorize(column.astype("string"), sort=True)
         if len(levels) > min(MAX_LEVELS, max(len(column) // 5, 3)):
-            table.alert(f"The text column {name!r} has {len(levels)} values: too many to test.")
+            table.notes.alert(
+                f"The text column {name!r} has {len(levels)} values: too many to test."
+            )
             continue
         for code, level in enumerate(levels):
             columns.append((f"{name}={level}", np.where(codes < 0, np.nan, codes == code)))
             one_hot[columns[-1][0]] = name
-        table.notes.append(f"The text column {name!r} is one group of {len(levels)} indicators.")
+        table.notes.add(f"The text column {name!r} is one group of {len(levels)} indicators.")
     if not columns:
         raise ValueError("The table has no column to test.")
     names = column_names([name for name, _ in columns], len(columns))

@@ -8,16 +8,26 @@ import warnings
 import numpy as np
 import pandas as pd
 
-MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+from ..tuning.tables import GAP
+
+MONTH_NAMES = (
+    *("jan(?:uary)?", "feb(?:ruary)?", "mar(?:ch)?", "apr(?:il)?", "may", "june?", "july?"),
+    *("aug(?:ust)?", "sep(?:t|tember)?", "oct(?:ober)?", "nov(?:ember)?", "dec(?:ember)?"),
+)
+MONTHS = "|".join(MONTH_NAMES)
 CLOCK = r"\d{1,2}(?:[:.h]\d{2}){1,2}(?:[.,]\d+)?(?:\s*[ap]\.?m\.?)?"
 TRIPLE = r"^(\d{1,4})[-/.] ?(\d{1,2})[-/.] ?(\d{1,4})\.?(?:[ T,]+(\d.*))?$"
-PERIOD = r"^(\d{4})[-/ ]?([QM])(\d{1,2})$"
+PERIOD = r"^(\d{4})[-/ :]?([QMSHW])(\d{1,2})$"
+QUARTER_FIRST = r"^(Q[1-4])[-/ ]?(\d{4})$"
+EAST_ASIAN = r"^(\d{4})[年년] ?(\d{1,2})[月월](?: ?(\d{1,2})[日일])?"
 DATE = re.compile(
+    rf"{QUARTER_FIRST}|{EAST_ASIAN}|"
     rf"{TRIPLE}|{PERIOD}|^\d{{4}}[-/]\d{{1,2}}$|^\d{{1,2}}/\d{{4}}$|^\d{{8}}[T ]\d.*"
-    rf"|^(?=.*\d{{2}})[\w ,.]*?\b(?:{MONTHS})[a-z]*\b[-\w ,./:+]*$|^\d+[- ]?(?:{MONTHS})[- ]?\d+.*",
+    rf"|^(?=.*\d{{2}})[\w ,.]*?\b(?:{MONTHS})\b[-\w ,./:+]*$|^\d+[- ]?(?:{MONTHS})[- ]?\d+.*",
     re.IGNORECASE,
 )
-GAP = 1.5
+MONTHS_IN = {"M": 1, "Q": 3, "S": 6, "H": 6}
+OFFSET = r"(?<=\d)\s*(?:Z|[+-]\d{2}:?\d{2}|(?<=:\d\d)[+-]\d{2})$"
 
 
 def is_date(text: str) -> bool:
@@ -28,23 +38,70 @@ def is_clock(text: str) -> bool:
     return bool(re.fullmatch(CLOCK, text.strip(), re.IGNORECASE))
 
 
+def period_in_name(name: str) -> str | None:
+    """The year or date that a column is named after, as in "1990" or "1990 [YR1990]"."""
+    if year := re.fullmatch(r"[XY]?((?:1[7-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?", name.strip()):
+        return year[1]
+    return name.strip() if is_date(name) else None
+
+
 def parse_dates(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]:
     """The timestamps, NaT where a cell is no date, and a remark on how they were read."""
-    texts = column.astype("string").str.strip()
+    # A panel repeats each date many times, and the work is in reading them.
+    positions, found = pd.factorize(column)
+    texts = pd.Series(found, name=column.name).astype("string").str.strip()
+    stamps, how = _parse_distinct(_respelt(texts), dayfirst)
+    return stamps.reindex(positions).set_axis(column.index), how
+
+
+def _respelt(texts: pd.Series) -> pd.Series:
+    """Only the dates, in spellings that pandas knows."""
     texts = texts.where(texts.map(is_date, na_action="ignore").fillna(False).astype(bool))
+    example = texts.dropna().iloc[0] if texts.notna().any() else ""
+    if re.match(EAST_ASIAN, example):
+        texts = texts.str.replace(EAST_ASIAN, lambda m: f"{m[1]}-{m[2]}-{m[3] or 1}", regex=True)
+    if re.match(QUARTER_FIRST, example, re.IGNORECASE):
+        texts = texts.str.upper().str.replace(QUARTER_FIRST, r"\2\1", regex=True)
+    if ":" not in example:
+        return texts
+    if re.search(r" [A-Z]{3,4}$", example):
+        # A zone's letters are ambiguous. Without them, the time is local as in any other file.
+        texts = texts.str.replace(r" [A-Z]{3,4}$", "", regex=True)
+    if re.search(OFFSET, example):
+        # Days are local, so one row a day keeps its date. Anything finer is in UTC.
+        local = texts.str.replace(re.compile(OFFSET), "", regex=True)
+        if local.str.extract(r"(\d{1,2}:\d\d.*)$")[0].nunique() == 1:
+            return local
+    return texts
+
+
+def _parse_distinct(texts: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]:
+    is_midnight = texts.str.contains(r"[ T]24:00(?::00)?$").fillna(False).astype(bool)
+    if is_midnight.any():
+        stamps, how = _parse_distinct(
+            texts.str.replace(r"24(:00(:00)?)$", _zero, regex=True), dayfirst
+        )
+        return stamps + pd.to_timedelta(is_midnight.astype(int), unit="D"), how
+    name = str(texts.name)
+    if texts.str.match(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:|$)").fillna(True).all():
+        return _timestamps(texts), ""
     parts = texts.str.extract(TRIPLE)
     if parts[0].notna().sum() == texts.notna().sum():
-        return _parse_triples(str(column.name), texts, parts, dayfirst)
+        return _parse_triples(name, texts, parts, dayfirst)
     if (parts[0].str.len() < 4).any():
         raise ValueError(
-            f"The column {str(column.name)!r} mixes spellings of dates, such as "
+            f"The column {name!r} mixes spellings of dates, such as "
             f"{texts[parts[0].notna()].iloc[0]!r} and {texts[parts[0].isna()].dropna().iloc[0]!r}."
             " Save it with one."
         )
     periods = texts.str.upper().str.extract(PERIOD)
+    if periods[1].eq("W").any():
+        weeks = periods[0] + "-" + periods[2].str.zfill(2) + "-1"
+        return pd.to_datetime(weeks, format="%G-%V-%u", errors="coerce"), ""
     if periods[0].notna().any():
-        number = pd.to_numeric(periods[2])
-        month = number.where(periods[1] == "M", 3 * number - 2).astype("Int64").astype("string")
+        months = periods[1].map(MONTHS_IN).astype(float)
+        first = (pd.to_numeric(periods[2]) - 1) * months + 1
+        month = first.astype("Int64").astype("string")
         texts = periods[0] + "-" + month.str.zfill(2)
     # "Jan-59" names a month, which would otherwise be read as a day.
     texts = texts.str.replace(r"^([A-Za-z]+)[- ](\d{2})$", r"1 \1 \2", regex=True)
@@ -102,6 +159,10 @@ def _parse_triples(
         valid = {best: valid[best]}
     order, stamps = valid.popitem()
     return stamps, order
+
+
+def _zero(match: re.Match[str]) -> str:
+    return f"00{match[1]}" if match.string[match.start() - 1] in " T" else match[0]
 
 
 def _colons(match: re.Match[str]) -> str:

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+import csv
 import io
 import os
-import re
-import warnings
-import zipfile
-import zlib
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from pandas.api import types
 
-from ..core.arguments import check_choice, quoted
+from ..core.arguments import check_choice, check_count, quoted
 from ..core.limits import require_memory
-from .header import Header, find_header
+from ..tuning.tables import BYTES_A_CELL
+from .encoding import decode
+from .header import Header, find_header, numbered_columns
+from .notes import Notes
 from .numbers import ambiguous_decimal, decimal_marks
-from .text import SEPARATORS, decode, find_separator, head_rows, read_bytes
+from .sheets import EXCEL_MARKS, PARQUET_MARK, read_parquet, sheet_as_text
+from .stacked import one_table
+from .text import SEPARATORS, chosen_separator, head_rows, single_spaced, with_empty_cells
+from .unpack import check_width, read_bytes
 
-READ_OPTIONS = ("sep", "encoding", "decimal", "header_row", "sheet")
-MIN_SHEET_ROWS = 20
-EXCEL_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+READ_OPTIONS = ("sep", "encoding", "decimal", "header", "header_row", "sheet", "table")
+PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
+# Before 3.1, pandas reads the last digit of a float exactly only when asked to.
+EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if PANDAS_VERSION < (3, 1) else {}
 
 
 def read_table(
@@ -31,79 +36,72 @@ def read_table(
     sep: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    header: bool = True,
     header_row: int | None = None,
     sheet: str | None = None,
+    table: int | None = None,
 ) -> pd.DataFrame:
     """Read a table for ``lag_windows``, working out whatever is not given.
 
     The format is told from the content. What was recognised or left out is listed in
     ``frame.attrs["notes"]``. Columns that are not plain numbers stay text here; ``lag_windows``
     reads the dates, missing codes and formatted numbers in them.
+
+    Args:
+        path: CSV or other delimited text, Parquet or ``.xlsx``; also compressed or in an archive.
+        sep: the separator: one character, "tab", or "space" for any white space.
+        encoding: such as "cp1250", for a file that is not Unicode.
+        decimal: the decimal mark, "." or ",".
+        header: False if the file has no column names. The columns are then "1", "2", ...
+        header_row: the line that holds the column names, from 1.
+        sheet: the sheet of a workbook, or the file in an archive.
+        table: which of several tables, one below the other, to read; from 1.
+
+    Example:
+        >>> frame = read_table("engines.txt.gz", header=False)  # doctest: +SKIP
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    file, notes = Path(path), list[str]()
+    if not isinstance(header, bool):
+        raise ValueError(f"header is True or False, and a line goes in header_row; got {header!r}.")
+    if not header and header_row is not None:
+        raise ValueError("Give header_row (--header-row) or header=False (--no-header), not both.")
+    if table is not None:
+        check_count("table", table)
+    file, notes = Path(path), Notes()
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    try:
-        content = read_bytes(file)
-        if content.startswith(b"PAR1"):
-            return _read_parquet(content)
-        if content.startswith(EXCEL_MARKS):
-            text, sep = _sheet_as_text(content, sheet, notes), ","
-        else:
-            text = decode(content, encoding, notes)
-    except (EOFError, zlib.error, zipfile.BadZipFile) as error:
-        raise ValueError(f"{file.name} is damaged or cut short: {error}.") from None
+    content = read_bytes(file, sheet, notes)
+    if content.startswith(PARQUET_MARK):
+        frame = read_parquet(content)
+        frame.attrs.update(notes=notes.lines)
+        return frame
+    if content.startswith(EXCEL_MARKS):
+        text, sep = sheet_as_text(content, sheet, notes), ","
+    else:
+        text = decode(content, encoding, notes)
     del content
-    separator = find_separator(text) if sep is None else {"\\t": "\t", "tab": "\t"}.get(sep, sep)
-    if len(separator) != 1:
-        raise ValueError(f"sep must be one character, or 'tab'; got {sep!r}.")
+    separator = chosen_separator(text, sep)
     if separator != ",":
-        notes.append(f"Columns are separated by {SEPARATORS.get(separator, repr(separator))}.")
-    header = find_header(head_rows(text, separator), header_row, notes)
-    decimal = decimal or _decimal_mark(header, separator)
+        notes.add(f"Columns are separated by {SEPARATORS.get(separator, repr(separator))}.")
+    if separator == " ":
+        text = single_spaced(text)
+    n_cells = text.count(separator) + text.count("\n") if separator != " " else len(text) // 4
+    require_memory(3 * len(text) + BYTES_A_CELL * n_cells, f"Reading {file.name}")
+    text = one_table(text, separator, table, header_row, notes)
+    rows = head_rows(text, separator)
+    check_width(sum(map(bool, rows[len(rows) // 2][1])) if rows else 0)
+    top = (
+        find_header(rows, header_row, separator == " ", notes)
+        if header
+        else numbered_columns(rows, notes)
+    )
+    decimal = decimal or _decimal_mark(top, separator)
     if decimal == ",":
-        notes.append("Numbers have decimal commas.")
-    frame = _tidied(_parse(text, separator, header, decimal), header.names, notes)
-    frame.attrs.update(notes=notes, decimal=decimal)
+        notes.add("Numbers have decimal commas.")
+    frame = _tidied(_parse(text, separator, top, decimal, notes), top, notes)
+    frame.attrs.update(notes=notes.lines, warnings=notes.warnings, decimal=decimal, units=top.units)
     return frame
-
-
-def _read_parquet(content: bytes) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    shape = parquet.read_metadata(io.BytesIO(content))
-    require_memory(24 * shape.num_rows * shape.num_columns, "Reading this Parquet file")
-    frame = pd.read_parquet(io.BytesIO(content))
-    frame.attrs.clear()
-    return frame.reset_index() if any(frame.index.names) else frame
-
-
-def _sheet_as_text(content: bytes, sheet: str | None, notes: list[str]) -> str:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
-            sheets = pd.read_excel(
-                io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False
-            )
-    except ImportError:
-        raise ValueError(
-            "This spreadsheet format cannot be read. Save it as .xlsx or .csv."
-        ) from None
-    except (KeyError, OSError, ValueError):
-        raise ValueError("This is an archive, and not a workbook. Unpack it first.") from None
-    if sheet is None:
-        tables = [name for name, cells in sheets.items() if len(cells) >= MIN_SHEET_ROWS]
-        if len(tables) > 1:
-            raise ValueError(
-                f"The sheets {quoted(tables)} all hold data. Pick one: sheet (--sheet)."
-            )
-        sheet = max(sheets, key=lambda name: len(sheets[name]))
-    if sheet not in sheets:
-        raise ValueError(f"There is no sheet {sheet!r}; there are {quoted(sheets)}.")
-    notes.append(f"The sheet {sheet!r} is read.")
-    return sheets[sheet].to_csv(header=False, index=False, lineterminator="\n")
 
 
 def _decimal_mark(header: Header, separator: str) -> str | None:
@@ -119,15 +117,17 @@ def _decimal_mark(header: Header, separator: str) -> str | None:
     return None
 
 
-def _parse(text: str, separator: str, header: Header, decimal: str | None) -> pd.DataFrame:
+def _parse(
+    text: str, separator: str, header: Header, decimal: str | None, notes: Notes
+) -> pd.DataFrame:
     width = max(len(header.names), Counter(map(len, header.sample)).most_common(1)[0][0])
-    start = 0
-    for _ in range(header.n_lines):
-        start = text.index("\n", start) + 1
+    data = text.split("\n", header.n_lines)[-1]
+    if separator == " ":
+        data = with_empty_cells(data, header.n_lines, notes)
     try:
         # One spare column takes a stray separator at the end of a row.
         return pd.read_csv(
-            io.BytesIO(("\n".join([separator.join(["_"] * (width + 1)), text[start:]])).encode()),
+            io.BytesIO(("\n".join([separator.join(["_"] * (width + 1)), data])).encode()),
             sep=separator,
             header=0,
             names=range(width + 1),
@@ -135,23 +135,48 @@ def _parse(text: str, separator: str, header: Header, decimal: str | None) -> pd
             skipinitialspace=True,
             keep_default_na=False,
             na_values=["", "NA", "NaN", "nan"],
-            float_precision="round_trip",
             low_memory=False,
+            **EXACT_FLOATS,
         )
-    except pd.errors.ParserError as error:
-        line = re.search(r"in line (\d+)", str(error))
-        where = f"Line {int(line[1]) - 1 + header.n_lines}" if line else "A row"
-        raise ValueError(
-            f"{where} has more cells than the header, or an unclosed quote. Mend it, or check "
-            "sep (--sep) and header_row (--header-row)."
-        ) from None
+    except pd.errors.ParserError:
+        line = _overfull_line(data, separator, width + 1)
+    if line is not None and (remarks := _without_remarks(text, header.n_lines + line, separator)):
+        notes.add(f"Line {header.n_lines + line} is a remark, and is left out.")
+        return _parse(remarks, separator, header, decimal, notes)
+    where = "A row" if line is None else f"Line {header.n_lines + line}"
+    raise ValueError(
+        f"{where} has more cells than the header, or an unclosed quote. Mend it, or check "
+        "sep (--sep) and header_row (--header-row)."
+    )
 
 
-def _tidied(frame: pd.DataFrame, names: list[str], notes: list[str]) -> pd.DataFrame:
+def _overfull_line(data: str, separator: str, width: int) -> int | None:
+    reader = csv.reader(io.StringIO(data), delimiter=separator, skipinitialspace=True)
+    try:
+        return next((reader.line_num for cells in reader if len(cells) > width), None)
+    except csv.Error:
+        return None
+
+
+def _without_remarks(text: str, line: int, separator: str) -> str | None:
+    """Prose splits into many cells. None unless the line is a comment, or prose at the end."""
+    lines = text.split("\n")
+    if lines[line - 1].startswith("#"):
+        return "\n".join("" if row.startswith("#") else row for row in lines)
+    rest = "".join(lines[line - 1 :])
+    is_prose = sum(map(str.isalpha, rest)) > 3 * sum(map(str.isdigit, rest)) and " " in rest
+    is_footer = len(lines) - line < 30 and not lines[line - 1].lstrip(f'"{separator}')[0].isdigit()
+    return "\n".join(lines[: line - 1]) if is_prose and is_footer else None
+
+
+def _tidied(frame: pd.DataFrame, header: Header, notes: Notes) -> pd.DataFrame:
     """Without empty rows and columns, repeated headers and footnotes, and with its names."""
+    names = header.names
     if not isinstance(frame.index, pd.RangeIndex):
         raise ValueError("The first row of data has more cells than the header. Check sep (--sep).")
-    for place in [place for place in frame.columns if not types.is_numeric_dtype(frame[place])]:
+    for place in [
+        place for place, kind in frame.dtypes.items() if not types.is_numeric_dtype(kind)
+    ]:
         frame[place] = frame[place].mask(
             frame[place].astype("string").str.strip().eq("").fillna(False)
         )
@@ -166,29 +191,35 @@ def _tidied(frame: pd.DataFrame, names: list[str], notes: list[str]) -> pd.DataF
             "semicolons."
         )
     frame, is_filled = frame.iloc[:, : len(names)], is_filled.iloc[:, : len(names)]
-
-    counts, first = (
-        is_filled.sum(axis=1),
-        frame[is_filled.any().argmax()].astype("string").str.strip(),
-    )
-    is_header = first.eq(names[is_filled.any().argmax()]).fillna(False) & (counts > 1)
-    is_remark = (counts == 1) & first.str.contains(r"^\W*[^\W\d]{2}.* |^#").fillna(False)
-    is_footnote = ((counts == 0) | is_remark)[::-1].cummin()[::-1] & (counts > 0)
-    for rows, what in (
-        (counts == 0, "empty rows"),
-        (is_header, "repeated header rows"),
-        (is_footnote | (is_remark & first.str.startswith("#").fillna(False)), "rows of remarks"),
-    ):
+    for what, rows in _rows_without_data(frame, is_filled, header.written).items():
         if rows.any():
-            notes.append(f"Left out: {rows.sum()} {what}.")
+            notes.add(f"Left out: {rows.sum()} {what}.")
             frame = frame.drop(index=rows.index[rows], errors="ignore")
 
     frame.columns = pd.Index([name or f"unnamed {place + 1}" for place, name in enumerate(names)])
     is_empty = frame.isna().all().to_numpy()
     if is_empty.any():
-        notes.append(f"Left out: the empty columns {quoted(frame.columns[is_empty])}.")
+        notes.add(f"Left out: the empty columns {quoted(frame.columns[is_empty])}.")
     frame = frame.loc[:, ~is_empty].reset_index(drop=True)
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise ValueError(f"Column names must be unique; repeated: {quoted(repeated)}.")
     return frame
+
+
+def _rows_without_data(
+    frame: pd.DataFrame, is_filled: pd.DataFrame, written: list[str]
+) -> dict[str, pd.Series]:
+    counts, place = is_filled.sum(axis=1), int(is_filled.any().argmax())
+    rows = {"empty rows": counts == 0}
+    if types.is_numeric_dtype(frame[place]):
+        return rows
+    first = frame[place].astype("string").str.strip()
+    is_comment = first.str.startswith("#").fillna(False)
+    is_remark = (counts == 1) & (
+        first.str.contains(r"^\W*[^\W\d]{2}.* ").fillna(False) | is_comment
+    )
+    is_footnote = ((counts == 0) | is_remark)[::-1].cummin()[::-1] & (counts > 0)
+    if place < len(written):
+        rows["repeated header rows"] = first.eq(written[place]).fillna(False) & (counts > 1)
+    return rows | {"rows of remarks": is_footnote | (is_remark & is_comment)}

@@ -2,117 +2,76 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..core.alerts import warn
-from ..core.arguments import check_choice, check_count, quoted, unknown_name
-from .arrays import as_list, column_names
-from .numbers import is_number, likely_missing_code, text_to_numbers
-from .timeline import after_gaps, take_time
-
-
-@dataclass(frozen=True)
-class SeriesOptions:
-    """As ``lag_windows`` describes them."""
-
-    time: str | None = None
-    series: str | None = None
-    ignore: Sequence[str] = ()
-    missing: str = "error"
-    missing_codes: Sequence[float | str] = ()
-    fill_limit: int = 3
-    max_missing: float = 0.2
-    duplicates: str = "error"
-    gaps: str = "split"
-    resample: str | None = None
-    difference: bool | Sequence[str] = False
-    dayfirst: bool | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ("error", "drop", "fill"))
-        check_choice("duplicates", self.duplicates, ("error", "mean", "first", "last"))
-        check_choice("gaps", self.gaps, ("split", "ignore"))
-        check_count("fill_limit", self.fill_limit)
-        if not 0 <= self.max_missing <= 1:
-            raise ValueError(f"max_missing must be a share from 0 to 1; got {self.max_missing!r}.")
+from ..core.arguments import quoted, unknown_name
+from .arrays import as_list
+from .calendars import is_named
+from .codes import as_numbers, warn_of_codes
+from .counters import counts_rows, names_series, only_rises, whole_numbers
+from .layout import Layout
+from .notes import Notes, flags
+from .options import SeriesOptions
+from .panels import codes_of, telling_columns
+from .repeats import is_long, remedy, repeats_in_words
+from .steps import Step, are_working_days, find_gaps, time_in_words, without_clock_changes
+from .timeline import TIME_NAME
+from .units import counted
 
 
 class Series:
     """The rows in order. A ``run`` is a stretch of one series with no gap in it.
 
-    ``features`` may be filled; ``targets`` never are.
+    ``features`` may be filled; ``targets`` never are. The ``untested`` features are row numbers
+    and parts of the time. ``gaps`` describes the gaps that end a run.
     """
 
     def __init__(self, frame: pd.DataFrame, targets: list[str], options: SeriesOptions) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise TypeError(f"Expected a data frame of series; got {type(frame).__name__}.")
-        self.options, self.notes = options, list(frame.attrs.get("notes", ()))
-        self.warnings: list[str] = []
-        self.differenced: list[str] = []
-        labels = self._take_columns(frame, targets)
-        self._order(labels)
+        self.options = options
+        self.notes = Notes(*(list(frame.attrs.get(key, ())) for key in ("notes", "warnings")))
+        self.layout = layout = Layout(frame, targets, options, self.notes)
+        self.features, self.times, self.series = layout.features, layout.times, layout.series
+        self.untested, self.differenced = list(layout.untested), list[str]()
+        self.step, self.gaps = Step(), ""
+        is_local = self._undo_clock_changes()
+        self._order()
+        # A file does not tell 1 from 1.0. In code, a column of floats is meant as a measurement.
+        self._set_ids_aside(floats_count="notes" in frame.attrs)
         self._mark_missing_codes()
-        self._merge_duplicates()
+        if not (is_local and options.resample):
+            self._merge_duplicates()
         if options.resample is not None:
             self._resample(options.resample)
+        self._drop_closed_days()
         self._find_runs()
-        self.targets = self.features[targets]
-        self._handle_missing(targets)
+        self._check_series()
+        self.targets = self.features[layout.targets]
+        self._handle_missing(layout.targets)
         self._difference()
 
-    def alert(self, note: str) -> None:
-        """A note that is also a warning, because data was lost or changed."""
-        self.notes.append(note)
-        self.warnings.append(note)
-        warn(note)
-
-    def _take_columns(self, frame: pd.DataFrame, targets: list[str]) -> pd.Series | None:
-        options, names = self.options, list(column_names(list(frame.columns), frame.shape[1]))
-        ignored, label = [str(name) for name in as_list(options.ignore)], as_list(options.series)
-        for role, wanted in (("target", targets), ("ignored column", ignored), ("series", label)):
-            for name in wanted:
-                if name not in names:
-                    raise unknown_name(role, name, names)
-        if clash := [name for name in targets if name in (*label, options.time)]:
-            raise ValueError(f"The target {clash[0]!r} cannot also be the time or series column.")
-        # An ignored target is still predicted; only its past is left out.
-        frame = frame.set_axis(names, axis=1).drop(columns=[n for n in ignored if n not in targets])
-        frame, self.times = take_time(
-            frame, options.time, options.dayfirst, targets + label, self.notes
-        )
-        labels = frame[label[0]] if label else None
-        codes = [str(code) for code in as_list(options.missing_codes)]
-        self.features = pd.DataFrame(
-            {
-                name: column
-                if types.is_numeric_dtype(column) or _is_category(column)
-                else text_to_numbers(column, frame.attrs.get("decimal"), codes)
-                for name, column in frame.drop(columns=label).items()
-            }
-        )
-        if self.features.empty:
-            raise ValueError("The table has no rows.")
-        return labels
-
-    def _order(self, labels: pd.Series | None) -> None:
-        self.series = np.zeros(len(self.features), dtype=np.int64)
-        if labels is not None:
-            self.series = pd.factorize(labels)[0]
-            if (self.series < 0).any():
-                raise ValueError(f"The series column {labels.name!r} has empty cells.")
+    def _undo_clock_changes(self) -> bool:
         if self.times is None:
-            self.notes.append("No time column: the rows are taken as evenly spaced, oldest first.")
+            return False
+        is_merged = self.options.duplicates != "error" and self._repeats().any()
+        found = None if is_merged else without_clock_changes(self.times, self.series)
+        if found is not None:
+            self.notes.add(found[1])
+            # Days to resample to are local, and the repeated hour is averaged with the rest.
+            self.times = self.times if self.options.resample else found[0]
+        return found is not None
+
+    def _order(self) -> None:
+        if self.times is None:
+            self.notes.add("No time column: the rows are taken as evenly spaced, oldest first.")
             order = np.argsort(self.series, kind="stable")
         else:
             order = np.lexsort((self.times.to_numpy(), self.series))
         if (np.diff(order) < 0).any():
-            self.notes.append("The rows were sorted, oldest first.")
+            self.notes.add("The rows were sorted, oldest first.")
             self._keep(order)
 
     def _keep(self, rows: np.ndarray) -> None:
@@ -122,45 +81,65 @@ class Series:
             self.times = self.times.iloc[rows].reset_index(drop=True)
 
     def _numeric(self) -> list[str]:
-        return [str(n) for n, kind in self.features.dtypes.items() if types.is_numeric_dtype(kind)]
+        kinds = self.features.dtypes.drop(self.untested)
+        return [str(name) for name, kind in kinds.items() if types.is_numeric_dtype(kind)]
+
+    def _set_ids_aside(self, floats_count: bool) -> None:
+        ids, rising = [], []
+        spared = {*self.layout.targets, *self.layout.kept, *self.untested}
+        for name in [name for name in self.features.columns if name not in spared]:
+            column = self.features[name]
+            values = whole_numbers(column, floats_count or bool(TIME_NAME.fullmatch(name)))
+            if names_series(column, self.series) or (
+                values is not None and counts_rows(name, values, self.series)
+            ):
+                ids.append(name)
+            elif values is not None and only_rises(values) and not self.options.difference:
+                rising.append(name)
+        if ids:
+            self.notes.add(
+                f"Row numbers and ids are left out: {quoted(ids)}. To test one, name it as keep, "
+                "with --keep."
+            )
+            self.untested += [name for name in ids if name in self._numeric()]
+            self.features = self.features.drop(columns=[n for n in ids if n not in self.untested])
+        if rising:
+            self.notes.alert(
+                f"Rising in every row, like an id or a running total: {quoted(rising)}. Such a "
+                "column can be selected for a trend alone. Leave an id out with ignore, "
+                "--ignore; for a total, test its changes with difference, --difference."
+            )
 
     def _mark_missing_codes(self) -> None:
-        texts = [str(code) for code in as_list(self.options.missing_codes)]
-        codes = [float(text.replace(",", ".")) for text in texts if is_number(text)]
-        suspects: dict[float, list[str]] = {}
-        n_marked = 0
+        columns, n_marked = {}, 0
         for name in self._numeric():
             values = self.features[name].to_numpy(dtype=float, na_value=np.nan)
-            is_code = np.isin(values, codes) | np.isinf(values)
+            is_code = np.isin(values, as_numbers(self.layout.codes[name])) | np.isinf(values)
             if is_code.any():
                 n_marked += int(is_code.sum())
                 self.features[name] = values = np.where(is_code, np.nan, values)
-            if (code := likely_missing_code(values)) is not None:
-                suspects.setdefault(code, []).append(name)
+            columns[name] = values
         if n_marked:
-            self.notes.append(f"{n_marked} cells are infinite or hold a missing code.")
-        for code, names in suspects.items():
-            self.alert(
-                f"{code:g} looks like a code for missing values in {quoted(names)}, but was read "
-                f"as a number. If it is one, use missing_codes (--missing-codes {code:g})."
-            )
+            self.notes.add(f"Infinite, or a missing code: {counted(n_marked, 'cell')}.")
+        warn_of_codes(columns, self.notes)
+
+    def _repeats(self) -> pd.Series:
+        return pd.DataFrame({"series": self.series, "time": self.times}).duplicated()
 
     def _merge_duplicates(self) -> None:
-        if self.times is None:
+        if self.times is None or not (is_repeat := self._repeats()).any():
             return
-        is_repeat = pd.DataFrame({"series": self.series, "time": self.times}).duplicated()
-        if not is_repeat.any():
-            return
-        if self.options.duplicates == "error":
+        how, targets, names = self.options.duplicates, self.layout.targets, self.layout.time_names
+        found = repeats_in_words(self.times, is_repeat, names)
+        features = self.features.drop(columns=self.untested)
+        if how == "error":
             raise ValueError(
-                f"{is_repeat.sum()} rows repeat a timestamp, first {self.times[is_repeat].iloc[0]}"
-                ". If the table holds several series, name their column with series (--series). "
-                "Otherwise set duplicates to mean, first or last (--duplicates)."
+                f"{found}. {remedy(features, self.times, self.series, names, targets)}"
             )
-        self._aggregate(self.times, self.options.duplicates)
-        self.alert(
-            f"{is_repeat.sum()} rows repeat a timestamp; the {self.options.duplicates} is used."
-        )
+        labels = telling_columns(features, codes_of(self.series, self.times), targets)
+        across = f" That merges the rows of different {quoted(labels)}." if labels else ""
+        self._aggregate(self.times, how)
+        self.notes.alert(f"{found}; the {how} is used.{across}")
 
     def _resample(self, rule: str) -> None:
         if self.times is None or not types.is_datetime64_any_dtype(self.times):
@@ -173,7 +152,7 @@ class Series:
                 f"resample must be a pandas frequency such as 15min, 3h, 1D or MS; got {rule!r}."
             ) from None
         self._aggregate(starts, "mean")
-        self.notes.append(f"Resampled to the means of {rule}: {len(self.features)} rows.")
+        self.notes.add(f"Resampled to the means of {rule}: {len(self.features)} rows.")
 
     def _aggregate(self, times: pd.Series, how: str) -> None:
         numeric = self._numeric()
@@ -183,16 +162,47 @@ class Series:
         self.times = pd.Series(merged.index.get_level_values(1))
         self.features = merged.reset_index(drop=True)
 
+    def _is_first(self) -> np.ndarray:
+        return np.diff(self.series, prepend=-1) != 0
+
+    def _drop_closed_days(self) -> None:
+        """Some sources list a holiday, with every value missing."""
+        if self.times is None or self.options.missing == "error":
+            return
+        is_empty = self.features[self._numeric()].isna().all(axis=1).to_numpy()
+        if is_empty.any() and not is_empty.all() and are_working_days(self.times, self._is_first()):
+            self.notes.add(f"Left out: {counted(is_empty.sum(), 'working day')} with no values.")
+            self._keep(np.flatnonzero(~is_empty))
+
     def _find_runs(self) -> None:
-        starts = np.diff(self.series, prepend=-1) > 0
-        if self.times is not None and (gaps := after_gaps(self.times, starts, self.notes)).any():
-            found = f"{gaps.sum()} gaps in time, the first before {self.times[gaps].iloc[0]}"
-            if self.options.gaps == "split":
-                starts |= gaps
-                self.alert(f"{found}. No window spans a gap.")
-            else:
-                self.notes.append(f"{found}, are ignored: windows span them.")
+        starts = self._is_first()
+        if self.times is not None:
+            self.step, gaps = find_gaps(self.times, starts, self.layout.time_names[0], self.notes)
+            if gaps.any():
+                first = time_in_words(self.times[gaps].iloc[0])
+                found = f"{counted(gaps.sum(), 'gap')} in time, the first before {first}"
+                if self.options.gaps == "split":
+                    starts, self.gaps = starts | gaps, found
+                else:
+                    self.notes.add(f"{found}. Gaps are ignored: windows span them.")
         self.run = np.cumsum(starts)
+
+    def _check_series(self) -> None:
+        """Says so where the series that the user named change what the question means."""
+        names, targets = self.layout.series_names, self.layout.targets
+        if self.options.series is None or self.times is None or not self.series.any():
+            return
+        if any(is_named(name, "hour", "minute") and len(name) > 1 for name in names):
+            self.notes.alert(
+                f"Each value of {quoted(names)} is a series of its own, so a step is "
+                f"{self.step.times(1)}. Without {flags('series', names)}, it is part of the time."
+            )
+        elif is_long(self.features.drop(columns=self.untested), [], targets):
+            self.notes.alert(
+                f"{targets[0]!r} is taken as one quantity, in a series for each {quoted(names)}. "
+                "If those are different quantities, name one as the target instead, without "
+                "series, and each becomes a column."
+            )
 
     def _handle_missing(self, targets: list[str]) -> None:
         options, counts = self.options, self.features.isna().sum()
@@ -209,14 +219,14 @@ class Series:
             filled = counts - self.features.isna().sum()
             counts = counts - filled
             if filled.any():
-                self.alert(
+                self.notes.alert(
                     f"{filled.sum()} missing values are filled with the last earlier one, for at "
                     f"most {options.fill_limit} steps, in {quoted(filled.index[filled > 0])}."
                 )
         is_sparse = (counts > options.max_missing * len(self.features)) | (counts == len(self.run))
         if sparse := [name for name in counts.index[is_sparse] if name not in targets]:
             self.features = self.features.drop(columns=sparse)
-            self.alert(
+            self.notes.alert(
                 f"Left out, with over {options.max_missing:.0%} of their values missing "
                 f"(max_missing, --max-missing): {quoted(sparse, 30)}."
             )
@@ -227,7 +237,7 @@ class Series:
             # A 0/1 column is a state, not a level that drifts.
             names = [n for n in numeric if wanted and self.features[n].nunique() > 2]
         else:
-            names = [str(name) for name in as_list(wanted)]
+            names = [str(name) for name in as_list(wanted) if str(name) not in self.untested]
         for name in names:
             if name not in numeric:
                 raise unknown_name("numeric column to difference", name, numeric)
@@ -240,14 +250,10 @@ class Series:
         )
         self._keep_later_rows()
         self.differenced = names
-        self.notes.append(f"First differences are taken of {quoted(names)}.")
+        self.notes.add(f"First differences are taken of {quoted(names)}.")
 
     def _keep_later_rows(self) -> None:
         """The first row of a run has no difference."""
         rows = np.flatnonzero(np.diff(self.run, prepend=0) == 0)
         self._keep(rows)
         self.run, self.targets = self.run[rows], self.targets.iloc[rows]
-
-
-def _is_category(column: Any) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype)

@@ -1,81 +1,43 @@
-"""From a file's bytes to delimited text: compression, encoding and separator."""
+"""From text to rows of cells: the separator, and columns that are lined up with spaces."""
 
 from __future__ import annotations
 
-import codecs
 import csv
-import gzip
 import io
 import re
 from collections import Counter
-from pathlib import Path
 
-from ..core.limits import require_memory
+import numpy as np
 
-SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-HEAD_LINES = 300
-PROBE_BYTES = 2**22
-# The bytes, the text, the parser's tokens and the table are all held at some point.
-MEMORY_FACTOR = 7
+from ..tuning.tables import HEAD_ROWS
+from .notes import Notes
+from .numbers import is_number
 
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "white space"}
+SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " "}
+FILLED_LINE = re.compile(r"^[ \t]*[^#\s].*\n?", re.MULTILINE)
+SPACED_NUMBERS = re.compile(r"[-+]?[\d.]+(?: +[-+]?[\d.]+)+")
+SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}(?: \d{3})+(?:\.\d+)?")
+STARTS_WITH_NUMBER = re.compile(r" *[-+.]?\d")
 
-def read_bytes(path: Path) -> bytes:
-    """The file's content, unzipped if it is gzip. One too large to parse is refused unread."""
-    with path.open("rb") as file:
-        is_gzip = file.read(2) == b"\x1f\x8b"
-        file.seek(0)
-        size = float(path.stat().st_size)
-        if not is_gzip:
-            require_memory(MEMORY_FACTOR * size, f"Reading {path.name}")
-            return file.read()
-        with gzip.open(file) as unzipped:
-            start = unzipped.read(PROBE_BYTES)
-            require_memory(MEMORY_FACTOR * size * len(start) / file.tell(), f"Reading {path.name}")
-            return start + unzipped.read()
+Row = tuple[int, list[str]]
 
 
-def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    """With plain line ends. Only a code page has to be guessed, and it cannot change a digit."""
-    if encoding is None:
-        encoding = next((name for mark, name in MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
-        is_little = content[1:200:2].count(0) > content[:200:2].count(0)
-        encoding = "utf-16-le" if is_little else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"There is no encoding called {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ValueError(
-                f"The file is not {encoding} text ({error.reason} at byte {error.start}). Name "
-                "its encoding with encoding (--encoding)."
-            ) from None
-        text = content.decode("cp1252", errors="replace")
-        notes.append(
-            "The file is not UTF-8, and is read as Windows-1252. If names look wrong, give "
-            "encoding (--encoding)."
-        )
-    text = text.removeprefix("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(f"Line {line} holds a NUL byte: the file is damaged, or is not text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+def head(text: str) -> str:
+    """The first rows. Blank lines and comments, of which there may be hundreds, come free."""
+    for count, line in enumerate(FILLED_LINE.finditer(text), start=1):
+        if count == HEAD_ROWS:
+            return text[: line.end()]
+    return text
 
 
-def head_rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
+def head_rows(text: str, separator: str) -> list[Row]:
     """The first rows that hold anything, each with the number of lines up to its end."""
-    end = 0
-    for _ in range(HEAD_LINES):
-        end = text.find("\n", end) + 1 or len(text)
-    reader = csv.reader(io.StringIO(text[:end]), delimiter=separator, skipinitialspace=True)
+    # A lone quote in a comment would swallow the table.
+    start = re.sub(
+        r'(?m)^#.*".*', lambda m: m[0].replace('"', "") if m[0].count('"') % 2 else m[0], head(text)
+    )
+    reader = csv.reader(io.StringIO(start), delimiter=separator, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
@@ -83,14 +45,100 @@ def head_rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
-def find_separator(text: str) -> str:
+def chosen_separator(text: str, sep: str | None) -> str:
+    separator = _find_separator(text) if sep is None else SEPARATOR_NAMES.get(sep, sep)
+    if len(separator) != 1:
+        raise ValueError(f"sep must be one character, 'tab' or 'space'; got {sep!r}.")
+    return separator
+
+
+def _find_separator(text: str) -> str:
     """The first that splits most rows alike. Commas come late, as they may be decimal marks."""
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return declared[1]
+    if re.match(r'\s*(\[\s*[\[{]|\{\s*"|<(!doctype|html|\?xml|table))', text, re.IGNORECASE):
+        raise ValueError("The file is JSON, HTML or XML, and not a table. Save it as CSV.")
+    start = head(text)
     for separator in SEPARATORS:
-        widths = Counter(len(cells) for _, cells in head_rows(text, separator))
-        if widths and sum(n for width, n in widths.items() if width > 1) > 0.7 * widths.total():
-            return separator
+        lines = start.replace("\t", " ") if separator == " " else start
+        rows = [cells for _, cells in head_rows(lines, separator) if not cells[0].startswith("#")]
+        body = rows[len(rows) // 2 :]
+        if sum(len(cells) > 1 for cells in body) > 0.7 * len(body):
+            return " " if separator == "\t" and _tabs_are_padding(rows) else separator
     if not text.strip():
         raise ValueError("The file is empty.")
     raise ValueError("The file has one column, or an unusual separator. Give it with sep (--sep).")
+
+
+def _tabs_are_padding(rows: list[list[str]]) -> bool:
+    """Whether spaces separate columns too, in rows that were split at tabs."""
+    body = rows[len(rows) // 2 :]
+    widths = Counter(len(" ".join(cells).split()) for cells in body)
+    width, n_alike = widths.most_common(1)[0]
+    if n_alike < 0.9 * len(body):
+        return False
+    if n_alike == len(body) and len({len(cells) for cells in body}) > 1:
+        return any(len(cells) != width and all(cells) for cells in body) or not any(
+            len(cells) > width and all(cells[:width]) for cells in body
+        )
+    wordy = [cells for cells in rows[: len(rows) // 2] if not any(map(is_number, cells))]
+    if wordy and len(body[-1]) > 1 and all(len(cells) == 1 for cells in wordy):
+        return any(len(cells[0].split()) == width for cells in wordy)
+    has_names = not wordy or any(len(" ".join(cells).split()) == width for cells in wordy)
+    return has_names and any(
+        SPACED_NUMBERS.fullmatch(cell) and not SPACED_THOUSANDS.fullmatch(cell) for cell in body[-1]
+    )
+
+
+def single_spaced(text: str) -> str:
+    """For white space as the separator: no tabs, and none at the end of a line."""
+    return "\n".join(line.rstrip() for line in text.expandtabs().split("\n"))
+
+
+def with_empty_cells(data: str, n_lines: int, notes: Notes) -> str:
+    """Writes NA into the holes of space-separated rows, whose later cells would move left.
+
+    ``n_lines`` lines of the file come before the ``data``.
+    """
+    if '"' in data:
+        return data
+    lines = data.split("\n")
+    counts = {i: len(line.split()) for i, line in enumerate(lines) if _is_data(line)}
+    if len(set(counts.values())) < 2:
+        return data
+    width = Counter(counts.values()).most_common(1)[0][0]
+    width = max(width, len(lines[max(counts, key=counts.__getitem__)].split()))
+    short = [i for i, count in counts.items() if count < width]
+    full = [lines[i] for i, count in counts.items() if count == width]
+    is_tight = not any("  " in line or line[0] == " " for line in full)
+    spans = _aligned_spans([lines[i] for i in counts])
+    for i in short:
+        if len(spans) == width:
+            cells = [lines[i][start:end].strip() for start, end in spans]
+        else:
+            cells = lines[i].split(" ") if is_tight else lines[i].split()
+            if len(cells) != width and not is_tight and i != max(counts):
+                raise ValueError(
+                    f"Line {n_lines + i + 1} has {counts[i]} cells and others have {width}, and "
+                    "spaces do not show which are missing. Write NA in their place."
+                )
+        lines[i] = " ".join(cell or "NA" for cell in cells)
+    notes.add(f"{len(short)} rows have empty cells, which are placed by the spaces around them.")
+    return "\n".join(lines)
+
+
+def _is_data(line: str) -> bool:
+    """Remarks have more words than numbers."""
+    if STARTS_WITH_NUMBER.match(line):
+        return True
+    cells = line.split()
+    return not line.startswith("#") and 2 * sum(map(is_number, cells)) > len(cells)
+
+
+def _aligned_spans(lines: list[str]) -> list[tuple[int, int]]:
+    """The stretches of a line in which some row has ink."""
+    ink = np.zeros(max(map(len, lines)) + 2, dtype=np.int8)
+    for line in lines:
+        ink[1 : len(line) + 1] |= np.frombuffer(line.encode("ascii", "replace"), np.uint8) != 32
+    edges = np.flatnonzero(np.diff(ink)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

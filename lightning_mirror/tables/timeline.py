@@ -1,16 +1,21 @@
-"""Finding a table's time column, and the gaps in it."""
+"""Finding a table's time, in one column or in several."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..core.arguments import quoted, unknown_name
-from .dates import GAP, is_clock, is_date, parse_dates
+from ..core.arguments import quoted
+from ..tuning.tables import EVEN_STEPS, MAX_FOOTER_ROWS, MOSTLY
+from .calendars import find_date, find_time_of_day, is_calendar_name, is_named, month_numbers
+from .dates import is_clock, is_date, parse_dates
+from .notes import Notes, flags
+from .numbers import is_missing, is_number, is_quantity
 
 TIME_NAME = re.compile(
     r"(.*[ _])?(date|time|datetime|timestamp|datum|zeit|epoch|unix)([ _(].*)?"
@@ -18,103 +23,265 @@ TIME_NAME = re.compile(
     re.IGNORECASE,
 )
 DATE_NAME = re.compile(r"date|datetime|timestamp|datum", re.IGNORECASE)
-CALENDAR = ("year", "month", "day", "hour", "minute")
-MAX_FOOTER_ROWS = 5
+ONLY_CLOCK = r"\d\d?\.(?:00|3[2-9]|[45]\d)\.\d\d"
+# Seconds since 1970, for the years 1980 to 2100; and days since 1900, for 1950 to 2060.
+UNIX_SECONDS = (3.1e8, 4.1e9)
+EXCEL_DAYS = (18_000, 58_000)
 
 
-def take_time(
-    frame: pd.DataFrame, time: str | None, dayfirst: bool | None, keep: list[str], notes: list[str]
-) -> tuple[pd.DataFrame, pd.Series | None]:
-    """Split a frame into its features and its times. Columns in ``keep`` are never the time."""
-    if time is not None and time not in frame.columns and time != frame.index.name:
-        raise unknown_name("time column", time, list(frame.columns))
+@dataclass
+class Timeline:
+    """``times`` come from the columns ``used``. The ``others`` hold more dates and times."""
+
+    times: pd.Series
+    used: list[str]
+    others: list[str] = field(default_factory=list)
+    how: str = ""
+    guessed: dict[str, str] = field(default_factory=dict)
+
+    def report(self, notes: Notes) -> None:
+        how = f", {self.how}" if self.how else ""
+        notes.add(f"Time is read from {quoted(self.used)}{how}; it is not tested.")
+        for name, part in self.guessed.items():
+            notes.alert(
+                f"The column {name!r} counts like the {part}, and is taken for it. If it tells "
+                f"series apart, name it as series ({flags('series', [name])})."
+            )
+        if self.others:
+            notes.add(f"Other dates and times are left out: {quoted(self.others)}.")
+
+
+def is_timely(name: str) -> bool:
+    """Whether a name is that of a time, or of a part of one."""
+    is_blank = name.lower().startswith(("unnamed", "index"))
+    return is_calendar_name(name) or (bool(TIME_NAME.fullmatch(name)) and not is_blank)
+
+
+def with_timed_index(frame: pd.DataFrame, time: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Makes a column of an index that holds the time, and names it as the time."""
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    is_timed = isinstance(index, pd.DatetimeIndex) or _holds(index.to_series(), is_date)
-    if (time is None and is_timed) or (time is not None and time not in frame.columns):
-        time = str(index.name or "the index")
-        frame = frame.assign(**{time: index})
-    frame = frame.reset_index(drop=True)
-    names = [name for name in frame.columns if name not in keep]
-    dated = [name for name in names if _holds_dates(frame[name])]
-    used = [time] if time is not None else dated[:1] or _numbered_time(frame, names)
-    if not used:
-        return frame, None
+    is_timed = isinstance(index, pd.DatetimeIndex) or _holds(pd.Series(list(index[:200])), is_date)
+    name = str(index.name or "the index")
+    if (not time and is_timed) or (time == [name] and name not in frame.columns):
+        frame, time = (
+            pd.concat(
+                [
+                    frame.drop(columns=name, errors="ignore"),
+                    pd.Series(index, frame.index, name=name),
+                ],
+                axis=1,
+            ),
+            [name],
+        )
+    return frame.reset_index(drop=True), time
 
-    column = frame[used[0]]
-    if len(used) > 1:
-        calendar = frame[used].set_axis(CALENDAR[: len(used)], axis=1)
-        times, how = pd.to_datetime(pd.DataFrame({"day": 1} | dict(calendar)), errors="coerce"), ""
+
+def find_timeline(
+    frame: pd.DataFrame,
+    time: list[str],
+    dayfirst: bool | None,
+    series: np.ndarray,
+    never: Sequence[str],
+) -> Timeline | None:
+    """The ``time`` columns if given, or else dates. Columns in ``never`` are not the time."""
+    names = [name for name in frame.columns if name not in never]
+    dated = [name for name in names if _holds_dates(frame[name])]
+    clocks = [name for name in names if name not in dated and _holds_clocks(frame[name])]
+    numbers = _calendar_candidates(frame, [n for n in names if n not in dated + clocks])
+    is_spread = len(time) > 1
+    if is_spread:
+        numbers = {name: numbers[name] for name in time if name in numbers}
+    whole = {name: column for name, column in numbers.items() if not (column % 1).any()}
+    varying = [name for name in dated if frame[name].nunique() > 1]
+    first = (time or varying or dated or [None])[0]
+    if first is not None and not (is_spread and first in numbers):
+        times, how = _as_times(frame[first], dayfirst)
+        line = Timeline(times, [first], how=how)
+    elif found := find_date(whole, is_spread):
+        if not time and _lacks_the_day(found[1], numbers):
+            return None
+        line = Timeline(found[0], list(found[1]), guessed=_guesses(found[1], numbers))
+    elif timely := [name for name in clocks if TIME_NAME.fullmatch(name) and not time]:
+        line = Timeline(
+            _as_times(frame[timely[0]], dayfirst)[0], timely[:1], how="as a time of day"
+        )
+    elif not time:
+        return None
     else:
-        times, how = _as_times(column, dayfirst)
-    clocks = [name for name in names if name not in used and _holds(frame[name], is_clock)]
-    if clocks and types.is_datetime64_any_dtype(times) and times.equals(times.dt.normalize()):
-        times = times + _time_of_day(frame[clocks[0]])
-        used.append(clocks[0])
-    notes.append(f"Time is read from {quoted(used)}{f', {how}' if how else ''}; it is not tested.")
-    counters = [name for name in names if _counts_rows(frame[name])]
-    if others := [name for name in dict.fromkeys(dated + clocks + counters) if name not in used]:
-        notes.append(f"Other dates, times and row numbers are left out: {quoted(others)}.")
-    return _without_undated(frame.drop(columns=used + others), times, column, notes)
+        line = Timeline(frame[time[0]], [])
+    if types.is_datetime64_any_dtype(line.times):
+        _add_time_of_day(line, frame, clocks, numbers, series, is_spread)
+    if unused := [name for name in time if name not in line.used]:
+        raise ValueError(
+            f"The time columns {quoted(time)} make no time: {quoted(unused)} did not fit. Give a "
+            "date, or a year, month and day, and then any hour, minute and second."
+        )
+    line.guessed = {} if is_spread else line.guessed
+    line.others = [name for name in dated + clocks if name not in line.used]
+    return line
+
+
+def numbered_timeline(
+    frame: pd.DataFrame, series: np.ndarray, never: Sequence[str]
+) -> Timeline | None:
+    """A number that is named like a time, and runs one way within each series."""
+    order = np.argsort(series, kind="stable")
+    for name in frame.columns:
+        if name in never or not TIME_NAME.fullmatch(name):
+            continue
+        if (column := _numbers_in(frame[name])) is None:
+            continue
+        steps = np.sign(np.diff(column.to_numpy()[order]))[np.diff(series[order]) == 0]
+        steps = steps[~np.isnan(steps)]
+        # The day of the month also rises on most rows, but comes back to the same values.
+        n_distinct = (~pd.DataFrame({"series": series, "time": column}).duplicated()).sum()
+        runs_one_way = len(steps) and abs(steps.mean()) > MOSTLY and 2 * n_distinct > len(column)
+        if runs_one_way or DATE_NAME.fullmatch(name):
+            times, how = _as_times(frame[name], None)
+            return Timeline(times, [name], how=how)
+    return None
+
+
+def n_dated_rows(frame: pd.DataFrame, line: Timeline, notes: Notes) -> int:
+    """A few undated rows at the end are a footer, such as totals. Any other is an error."""
+    undated = np.flatnonzero(line.times.isna())
+    if not undated.size:
+        return len(frame)
+    if len(undated) > MAX_FOOTER_ROWS or undated[0] != len(frame) - len(undated):
+        cells = " ".join(str(frame[name].iloc[undated[0]]) for name in line.used)
+        raise ValueError(
+            f"The time column {quoted(line.used)} has {cells!r} in data row {undated[0] + 1}, "
+            "which is not a date. Mend it, name another column with time (--time), or leave it "
+            "out with ignore (--ignore) to take the rows as they come."
+        )
+    notes.add(f"The last {len(undated)} rows have no date, and are left out.")
+    return int(undated[0])
+
+
+def _add_time_of_day(
+    line: Timeline,
+    frame: pd.DataFrame,
+    clocks: list[str],
+    numbers: dict[str, pd.Series],
+    series: np.ndarray,
+    is_given: bool,
+) -> None:
+    clocks = [name for name in clocks if name not in line.used]
+    if clocks and line.times.equals(line.times.dt.normalize()):
+        # Sunrise is a time of day too. The row's own is named so, or at least comes first.
+        clock = min(clocks, key=lambda name: not (TIME_NAME.fullmatch(name) or is_named(name)))
+        if line.times.duplicated().any() or TIME_NAME.fullmatch(clock):
+            line.times = line.times + _time_of_day(frame[clock])
+            line.used.append(clock)
+        return
+    free = {name: column for name, column in numbers.items() if name not in line.used}
+    line.times, parts = find_time_of_day(line.times, free, series, is_given)
+    line.used += parts
+    line.guessed |= _guesses(parts, numbers)
+
+
+def _guesses(parts: dict[str, str], numbers: dict[str, pd.Series]) -> dict[str, str]:
+    """The parts that only their values show, where 12 or 24 numbered shops would look the same."""
+    return {
+        name: part
+        for name, part in parts.items()
+        if part in ("month", "hour")
+        and not (is_named(name) or is_timely(name) or numbers[name].min() == 0)
+        and not (part == "month" and "day" in parts.values())
+    }
+
+
+def _lacks_the_day(parts: dict[str, str], numbers: dict[str, pd.Series]) -> bool:
+    """A year, a month and an hour do not make a time."""
+    has_hours = any(is_named(name, "hour") and is_calendar_name(name) for name in numbers)
+    is_monthly = not any(part.startswith("day") for part in parts.values())
+    return (
+        has_hours
+        and is_monthly
+        and bool(pd.DataFrame({n: numbers[n] for n in parts}).duplicated().any())
+    )
+
+
+def _calendar_candidates(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+    """The columns of small numbers that have no holes, but perhaps in a footer."""
+    candidates = {}
+    for name in names:
+        column = frame[name]
+        is_fraction = (
+            types.is_float_dtype(column)
+            and (column.to_numpy(dtype=float, na_value=np.nan)[:50] % 1 > 0).any()
+        )
+        if is_fraction and not (is_named(name) or TIME_NAME.fullmatch(name)):
+            continue
+        values = _numbers_in(column)
+        values = month_numbers(column) if values is None else values
+        if values is not None and values.iloc[:-MAX_FOOTER_ROWS].between(0, 2400).all():
+            candidates[name] = values
+    return candidates
+
+
+def _numbers_in(column: pd.Series) -> pd.Series | None:
+    """As floats, also where a word such as "Total" has made the column text."""
+    if types.is_bool_dtype(column):
+        return None
+    if types.is_numeric_dtype(column):
+        return pd.Series(
+            column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name
+        )
+    if not _holds(column, is_number):
+        return None
+    numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
+    return numbers if numbers.notna().sum() >= MOSTLY * column.notna().sum() else None
 
 
 def _holds(column: pd.Series, test: Callable[[str], bool]) -> bool:
     """Whether a column is text, most of which passes the test."""
     if types.is_numeric_dtype(column) or types.is_datetime64_any_dtype(column):
         return False
-    sample = column.dropna().iloc[:: 1 + len(column) // 200].astype(str)
-    return len(sample) > 0 and bool(sample.map(test).mean() >= 0.8)
+    cells = column.dropna()
+    sample = [str(cell).strip() for cell in cells.iloc[:: 1 + len(cells) // 200]]
+    sample = [cell for cell in sample if not is_missing(cell)]
+    return len(sample) > 0 and sum(map(test, sample)) >= MOSTLY * len(sample)
 
 
-def _counts_rows(column: pd.Series) -> bool:
-    is_named = types.is_numeric_dtype(column) and TIME_NAME.fullmatch(str(column.name))
-    return bool(is_named and (column.astype(float).diff().iloc[1:].abs() == 1).all())
+def _holds_clocks(column: pd.Series) -> bool:
+    """Numbers come first: 12.50 is a time of day only in a column that is named as one."""
+    return _holds(column, lambda cell: is_clock(cell) and not is_number(cell))
 
 
 def _holds_dates(column: pd.Series) -> bool:
     is_typed = types.is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype)
-    if is_typed or _holds(column, is_date):
+    if is_typed:
         return True
-    if DATE_NAME.fullmatch(str(column.name)) and not types.is_numeric_dtype(column):
-        return not _holds(column, is_clock)
-    return _packed_dates(column) is not None
+    if _holds(column, is_date):
+        # 10.03.21 may be a date or a time of day, but no date has 00 or 45 in the middle.
+        return not column.iloc[:200].astype(str).str.fullmatch(ONLY_CLOCK).any()
+    if (numbers := _numbers_in(column)) is not None:
+        return _packed_dates(numbers) is not None
+    is_named_date = DATE_NAME.fullmatch(str(column.name)) and not types.is_numeric_dtype(column)
+    return bool(is_named_date) and not (_holds_clocks(column) or _holds(column, is_quantity))
 
 
 def _packed_dates(column: pd.Series) -> pd.Series | None:
-    """Whole numbers such as 20240131, or 202401 in a column that is named like a time."""
+    """Whole numbers such as 20240131; or 202401, if named like a time or counting months."""
     values = column.dropna()
-    if not types.is_numeric_dtype(column) or types.is_bool_dtype(column) or values.empty:
-        return None
-    digits = len(f"{values.iloc[0]:.0f}")
-    is_named = TIME_NAME.fullmatch(str(column.name)) or "month" in str(column.name).lower()
-    if digits not in (6, 8, 10, 12, 14) or (digits == 6 and not is_named):
+    digits = len(f"{values.iloc[0]:.0f}") if len(values) else 0
+    if digits not in (6, 8, 10, 12, 14):
         return None
     years = values // 10 ** (digits - 4)
     if (values % 1).any() or not years.between(1700, 2200).all() or values.nunique() < 3:
         return None
-    texts = column.astype("Int64").astype("string")
+    name = str(column.name)
+    is_timely = TIME_NAME.fullmatch(name) or re.search("(?i)month|yyyymm", name)
+    if digits == 6 and not is_timely and values.diff().abs().isin([1, 89]).mean() < EVEN_STEPS:
+        return None
+    # Some stations count the hours from 1 to 24.
+    hours = column % 100 if digits == 10 else 0 * column
+    texts = (column - hours).astype("Int64").astype("string")
     stamps = pd.to_datetime(texts, format="%Y%m%d%H%M%S"[: digits - 2], errors="coerce")
-    return stamps if stamps.notna().sum() == len(values) else None
-
-
-def _numbered_time(frame: pd.DataFrame, names: list[str]) -> list[str]:
-    """Year and month columns; or a counter that is named like a time and runs one way."""
-    lowered = {name.lower(): name for name in names if types.is_numeric_dtype(frame[name])}
-    calendar = []
-    for part in CALENDAR:
-        if part not in lowered:
-            break
-        calendar.append(lowered[part])
-    if len(calendar) > 1:
-        return calendar
-    for name in names:
-        column = frame[name].dropna()
-        if _holds(column, is_clock) and TIME_NAME.fullmatch(name):
-            return [name]
-        if name in lowered.values() and TIME_NAME.fullmatch(name) and len(column) > 1:
-            steps = np.sign(np.diff(column.to_numpy(dtype=float)))
-            if abs(steps.mean()) > 0.8 or DATE_NAME.fullmatch(name):
-                return [name]
-    return []
+    if stamps.notna().sum() < len(values) or hours.max() > 24:
+        return None
+    return stamps + pd.to_timedelta(hours, unit="h")
 
 
 def _as_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]:
@@ -124,17 +291,33 @@ def _as_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]
         if column.dt.tz is None:
             return column, ""
         # Days are local; anything finer is in UTC, where clocks do not change.
-        is_daily = column.equals(column.dt.normalize())
-        return (column.dt.tz_localize(None) if is_daily else column.dt.tz_convert(None)), ""
+        local = column.dt.tz_localize(None)
+        is_daily = (local - local.dt.normalize()).nunique() == 1
+        return (local if is_daily else column.dt.tz_convert(None)), ""
     if types.is_timedelta64_dtype(column):
         return column.dt.total_seconds(), ""
-    if types.is_numeric_dtype(column):
-        packed = _packed_dates(column)
-        return (column.astype(float) if packed is None else packed), ""
-    if _holds(column, is_clock) and not _holds(column, is_date):
+    if (numbers := _numbers_in(column)) is not None:
+        return _numbered_times(numbers)
+    if _holds_clocks(column) and not _holds(column, is_date):
         seconds = _time_of_day(column).dt.total_seconds()
         return seconds + 86_400 * (seconds.diff() < -43_200).cumsum(), "as a time of day"
+    if _holds(column, is_quantity) and not _holds(column, is_date):
+        digits = column.astype("string").str.extract(r"(-?\d+(?:[.,]\d+)?)")[0]
+        return pd.to_numeric(digits.str.replace(",", ".")).astype(float), ""
     return parse_dates(column, dayfirst)
+
+
+def _numbered_times(numbers: pd.Series) -> tuple[pd.Series, str]:
+    if (packed := _packed_dates(numbers)) is not None:
+        return packed, ""
+    low, high = numbers.min(), numbers.max()
+    for unit, scale in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
+        if UNIX_SECONDS[0] < low / scale and high / scale < UNIX_SECONDS[1]:
+            return pd.to_datetime(numbers, unit=unit), "as Unix time"
+    if "date" in str(numbers.name).lower() and EXCEL_DAYS[0] < low and high < EXCEL_DAYS[1]:
+        days = pd.to_datetime(numbers, unit="D", origin="1899-12-30")
+        return days.dt.round("s"), "as a spreadsheet's day numbers"
+    return numbers, ""
 
 
 def _time_of_day(column: pd.Series) -> pd.Series:
@@ -145,40 +328,3 @@ def _time_of_day(column: pd.Series) -> pd.Series:
         parts[3].isna(), hours % 12 + 12 * parts[3].eq("p").fillna(False).astype(int)
     )
     return pd.to_timedelta(3600 * hours + 60 * minutes + seconds.fillna(0), unit="s")
-
-
-def _without_undated(
-    frame: pd.DataFrame, times: pd.Series, column: pd.Series, notes: list[str]
-) -> tuple[pd.DataFrame, pd.Series]:
-    """A few undated rows at the end are a footer, such as totals. Any other is an error."""
-    undated = np.flatnonzero(times.isna())
-    if not undated.size:
-        return frame, times
-    if len(undated) > MAX_FOOTER_ROWS or undated[0] != len(frame) - len(undated):
-        raise ValueError(
-            f"The time column {str(column.name)!r} has {column.iloc[undated[0]]!r} in data row "
-            f"{undated[0] + 1}, which is not a date. Mend it, name another column with time "
-            "(--time), or leave it out with ignore (--ignore) to take the rows as they come."
-        )
-    notes.append(f"The last {len(undated)} rows have no date, and are left out.")
-    return frame.iloc[: undated[0]], times.iloc[: undated[0]]
-
-
-def after_gaps(times: pd.Series, is_first: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Marks the rows that come more than one and a half usual steps after the row before."""
-    is_dated = types.is_datetime64_any_dtype(times)
-    ticks = (times - times.min()).dt.total_seconds() if is_dated else times
-    steps = np.diff(ticks.to_numpy(dtype=float), prepend=np.nan)
-    if is_first.all():
-        return np.zeros(len(times), dtype=bool)
-    usual = np.median(steps[~is_first])
-    if is_dated and usual == 86_400 and times.dt.day_of_week.max() < 5:
-        notes.append("The rows are working days, so a weekend is not a gap.")
-        days = times.to_numpy().astype("datetime64[D]")
-        steps[1:] = np.busday_count(days[:-1], days[1:]) * usual
-    if n_short := np.sum(~is_first & (steps * GAP < usual)):
-        notes.append(
-            f"{n_short} rows come sooner than the usual step. To even the steps out, use "
-            "resample (--resample)."
-        )
-    return np.asarray(~is_first & (steps > GAP * usual))

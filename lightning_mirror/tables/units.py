@@ -10,8 +10,8 @@ import pandas as pd
 UNIT_SIGN = re.compile("[%\u2030\u00b0\u2103\u2109$\u20ac\u00a3\u00a5]")
 SYMBOL = (
     "[GMkhdcmu\u00b5\u03bcn]?(?:m|g|s|l|L|W|Wh|VA|[Vv][Aa][Rr]|J|Pa|bar|V|A|Hz|N|mol|t|B|S|\u03a9)"
-    "|K|C|F|h|d|(?i:deg(?:rees?)? ?[CF]?|celsius|fahrenheit|kelvin|pp[mbt]v?|rpm|mph|kph|kn|knots"
-    "|psia?|atm|db|in|inch(?:es)?|ft|feet|mi|miles|lbs?|cfs|lux|ha|min|hr|yr|percent|pct|usd|eur"
+    "|K|C|F|h|d|(?i:deg(?:rees?)? ?[CFT]?|celsius|fahrenheit|kelvin|pp[mbt]v?|rpm|mph|kph|kn|knots"
+    "|psia?|atm|db|in|inch(?:es)?|ft|feet|mi|miles|lbs?|cfs|lux|ha|sec|min|hr|yr|percent|pct|usd|eur"
     "|gbp|jpy|cny|chf|inr|(?:second|minute|hour|day|year|met(?:er|re)|tonne|ton|thousand|million"
     "|billion|dollar|euro)s?)"
 )
@@ -33,7 +33,7 @@ def unit_in_name(name: str) -> str | None:
 
 
 def counted(number: float, noun: str) -> str:
-    return f"{number:,g} {noun}{'' if number == 1 else 's'}"
+    return f"{number:,.10g} {noun}{'' if number == 1 else 's'}"
 
 
 def duration(step: pd.Timedelta, n_steps: int = 1) -> str:

@@ -1,0 +1,55 @@
+"""Row numbers and ids, told by what they hold. They follow any trend, and so would be selected."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..tuning.tables import EVEN_STEPS, MIN_COUNTED_ROWS
+from .panels import codes_of
+
+ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|no|nr|key|index|idx|row|record|serial)\.?)|.*[a-z]I[dD]")
+
+
+def whole_numbers(column: pd.Series, floats_count: bool) -> np.ndarray | None:
+    if not (types.is_integer_dtype(column) or (floats_count and types.is_float_dtype(column))):
+        return None
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    with np.errstate(invalid="ignore"):
+        return None if len(values) < MIN_COUNTED_ROWS or (values % 1).any() else values
+
+
+def counts_rows(name: str, values: np.ndarray, series: np.ndarray) -> bool:
+    """For rows in order of series and time."""
+    distinct = np.unique(values)
+    if len(distinct) == len(values) and (_is_even(np.diff(distinct)) or ID_NAME.fullmatch(name)):
+        return True
+    is_first = np.diff(series, prepend=-1) != 0
+    steps = np.diff(values)[~is_first[1:]]
+    if len(steps) < MIN_COUNTED_ROWS or not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    # An age also rises by one a year, but from another start in each series.
+    return _is_even(steps) and len(set(values[is_first])) == 1
+
+
+def names_series(column: pd.Series, series: np.ndarray) -> bool:
+    """Whether a column is one more name, or running number, for each series of a panel."""
+    n_series = series.max() + 1
+    if n_series < 3 or column.nunique() != n_series or codes_of(series, column).max() >= n_series:
+        return False
+    if not types.is_numeric_dtype(column):
+        return True
+    is_running = (np.diff(np.unique(column.to_numpy(dtype=float, na_value=np.nan))) == 1).all()
+    return bool(is_running or ID_NAME.fullmatch(str(column.name)))
+
+
+def only_rises(values: np.ndarray) -> bool:
+    """As an id with holes does, and a running total, which no look at the values tells apart."""
+    return bool((np.diff(values) > 0).all())
+
+
+def _is_even(steps: np.ndarray) -> bool:
+    return bool(np.mean(steps == np.median(steps)) >= EVEN_STEPS)

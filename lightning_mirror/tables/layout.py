@@ -1,0 +1,182 @@
+"""The part that each column of a frame plays: time, series label, target or feature."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..core.arguments import quoted, unknown_name
+from .arrays import as_list, column_names
+from .codes import declared_codes
+from .columns import TextColumn, label_key
+from .header import clean_name
+from .notes import Notes
+from .options import SeriesOptions
+from .panels import Restarts, codes_of, find_restarts, is_panel, warn_of_blocks
+from .reshape import pivoted
+from .timeline import Timeline, find_timeline, n_dated_rows, numbered_timeline, with_timed_index
+from .units import unit_in_name
+
+
+class Layout:
+    """A frame taken apart, with its rows still in the order of the file.
+
+    Attributes:
+        features: the numbers and labels, with the targets among them.
+        untested: the numeric columns of ``features`` that make up the time.
+        times, time_names: the time of each row, or None, and the columns that give it.
+        series, series_names: the number of each row's series, and the columns that give it.
+        targets, ignored, kept: the names from the options, as the frame spells them.
+        codes, units: the declared missing codes and the unit of each column.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, targets: list[str], options: SeriesOptions, notes: Notes
+    ) -> None:
+        self.options, self.notes = options, notes
+        decimal, self.units = frame.attrs.get("decimal"), dict(frame.attrs.get("units", {}))
+        frame = frame.set_axis(column_names(list(frame.columns), frame.shape[1]), axis=1)
+        frame.attrs = {}  # pandas would copy them at every step.
+        if frame.empty:
+            raise ValueError("The table has no rows.")
+        frame, time = self._named(frame, targets)
+        self.series = np.zeros(len(frame), dtype=np.int64)
+        if self.series_names:
+            self.series = codes_of(*(frame[name] for name in self.series_names))
+        line = self._timeline(frame, time)
+        self.times, self.time_names = None, list[str]()
+        if line is not None:
+            line.report(notes)
+            n_rows = n_dated_rows(frame, line, notes)
+            frame, self.series = frame.iloc[:n_rows], self.series[:n_rows]
+            self.times, self.time_names = line.times.iloc[:n_rows], line.used
+        self._check_series(frame)
+        timely = [n for n in (line.used + line.others if line else []) if n not in self.targets]
+        self.untested = [n for n in timely if n not in self.kept and _is_plain_number(frame[n])]
+        if texts := [n for n in timely if n in self.kept and not _is_plain_number(frame[n])]:
+            raise ValueError(f"keep names {quoted(texts)}, but a date cannot be tested.")
+        gone = [n for n in timely if n not in self.untested + self.kept]
+        gone += [name for name in self.series_names if name not in self.kept]
+        self.codes = declared_codes(as_list(options.missing_codes), list(frame.columns))
+        self.features = pd.DataFrame(
+            {name: self._read(frame[name], decimal) for name in frame.columns if name not in gone}
+        )
+
+    def unit(self, name: str) -> str | None:
+        return self.units.get(name) or unit_in_name(name)
+
+    def _named(self, frame: pd.DataFrame, targets: list[str]) -> tuple[pd.DataFrame, list[str]]:
+        """Finds the columns that the options name, and drops the ignored ones."""
+        options = self.options
+        frame, time = with_timed_index(frame, _spelt(options.time, frame))
+        time = _found("time column", time, frame)
+        ignored, gone = _spelt(options.ignore, frame), list[str]()
+        if (target := _spelt(targets, frame)[0]) not in frame.columns:
+            gone = [name for name in ignored if name in frame.columns]
+            series = _spelt(options.series, frame)
+            wide = pivoted(
+                frame.drop(columns=gone), target, time, series, options.dayfirst, self.notes
+            )
+            frame, time, self.units = wide.frame, [wide.time], wide.units
+            spellings = {label_key(name): name for name in frame.columns}
+            targets = [spellings.get(label_key(name), name) for name in targets]
+        self.targets = _found("target", targets, frame)
+        self.ignored = _found("ignored column", [n for n in ignored if n not in gone], frame)
+        self.series_names = _found("series", options.series, frame)
+        self.kept = _found("column to keep", options.keep, frame)
+        if clash := [name for name in self.targets if name in self.series_names + time]:
+            raise ValueError(f"The target {clash[0]!r} cannot also be the time or series column.")
+        # An ignored target is still predicted; only its past is left out.
+        needed = self.targets + self.series_names + time
+        return frame.drop(columns=[name for name in self.ignored if name not in needed]), time
+
+    def _timeline(self, frame: pd.DataFrame, time: list[str]) -> Timeline | None:
+        never, kept = self.targets + self.series_names, self.kept
+        line = find_timeline(frame, time, self.options.dayfirst, self.series, never)
+        is_dated = line is not None and types.is_datetime64_any_dtype(line.times)
+        if is_dated or (line is not None and self.options.duplicates != "error"):
+            return line
+        counters = time or [n for n in frame.columns if n not in self.series_names + kept]
+        # The target may be the counter, which then shows the series but is not the time.
+        counters = sorted(counters, key=lambda name: name in self.targets)
+        restarts = find_restarts(frame, counters, self.targets + kept)
+        if (
+            restarts
+            and self._split_at(restarts, frame, bool(time))
+            and restarts.counter not in never
+        ):
+            return Timeline(frame[restarts.counter].astype(float), [restarts.counter])
+        line = line or numbered_timeline(frame, self.series, never + kept)
+        if not (line or restarts or self.series_names or kept):
+            warn_of_blocks(frame, never, self.notes)
+        return line
+
+    def _split_at(self, restarts: Restarts, frame: pd.DataFrame, is_time: bool) -> bool:
+        """Takes the series that a restarting counter shows. False if it is not their time."""
+        if self.series_names:
+            return np.array_equal(restarts.stretches, self.series)
+        if is_time:
+            self.notes.add(
+                f"{restarts.counter!r} restarts, so the table is read as "
+                f"{restarts.stretches[-1] + 1} series."
+            )
+        elif not is_panel(restarts, self.notes):
+            return False
+        self.series_names = restarts.labels
+        self.series = codes_of(*([frame[name] for name in restarts.labels] or [restarts.stretches]))
+        return True
+
+    def _check_series(self, frame: pd.DataFrame) -> None:
+        for name in self.series_names:
+            if frame[name].isna().any():
+                raise ValueError(f"The series column {name!r} has empty cells.")
+        if self.times is None or not self.series_names:
+            return
+        keys = [
+            column
+            if types.is_numeric_dtype(column)
+            else column.map({v: label_key(v) for v in column.unique()})
+            for column in (frame[name] for name in self.series_names)
+        ]
+        merged = codes_of(*keys)
+        # Ids such as "aB" and "Ab" are two series if both have a row at one time.
+        is_safe = codes_of(merged, self.times).max() == codes_of(self.series, self.times).max()
+        if merged.max() < self.series.max() and is_safe:
+            self.series = merged
+            self.notes.alert(
+                f"Labels in {quoted(self.series_names)} that differ only in case or form are one."
+            )
+
+    def _read(self, column: pd.Series, decimal: str | None) -> pd.Series:
+        if types.is_numeric_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype):
+            return column
+        name = str(column.name)
+        values, unit = TextColumn(column, self.codes[name]).read(decimal, self.notes)
+        if unit:
+            self.units.setdefault(name, unit)
+        return values
+
+
+def _is_plain_number(column: pd.Series) -> bool:
+    return types.is_numeric_dtype(column) and bool(column.notna().all())
+
+
+def _spelt(wanted: Any, frame: pd.DataFrame) -> list[str]:
+    """Names as the frame has them: an accent may be typed as one character or as two."""
+    names = [str(name) for name in as_list(wanted)]
+    if all(name in frame.columns for name in names):
+        return names
+    spellings = {clean_name(name): name for name in frame.columns}
+    return [n if n in frame.columns else spellings.get(clean_name(n), n) for n in names]
+
+
+def _found(role: str, wanted: Sequence[str] | str | None, frame: pd.DataFrame) -> list[str]:
+    names = _spelt(wanted, frame)
+    for name in names:
+        if name not in frame.columns:
+            raise unknown_name(role, name, list(frame.columns))
+    return names

@@ -1,0 +1,184 @@
+"""Tables that hold several series: which columns tell them apart, and what to advise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..core.arguments import quoted
+from ..tuning.tables import EVEN_STEPS, MIN_STRETCH_ROWS, PANEL_DENSITY, PANEL_REPEATS
+from .calendars import is_calendar_name
+from .notes import Notes, flags
+from .timeline import is_timely
+
+MAX_KEY_COLUMNS = 4
+MAX_CANDIDATES = 30
+# The lengths at which the parts of a clock or calendar start again.
+CALENDAR_CYCLES = (
+    {4},
+    {5},
+    {7},
+    {12},
+    {24},
+    {48},
+    {60},
+    {96},
+    {52, 53},
+    {28, 29, 30, 31},
+    {365, 366},
+)
+
+
+@dataclass(frozen=True)
+class Restarts:
+    """A ``counter`` that starts again in each of the ``stretches``, which ``labels`` name."""
+
+    counter: str
+    stretches: np.ndarray
+    labels: list[str]
+
+    @property
+    def flags(self) -> str:
+        return f"{flags('series', self.labels)} {flags('time', [self.counter])}".strip()
+
+
+def codes_of(*columns: pd.Series | np.ndarray) -> np.ndarray:
+    """One number for each combination of values, in the order of first appearance."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        own, found = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(found) + own)[0]
+    return codes
+
+
+def telling_columns(frame: pd.DataFrame, key: np.ndarray, never: Sequence[str]) -> list[str]:
+    """The few columns that tell apart the rows which share a ``key``, if there are such."""
+    n_rows, n_keys = len(key), key.max() + 1
+    if n_rows - n_keys < PANEL_REPEATS * n_rows:
+        return []
+    candidates = {}
+    for name in [name for name in frame.columns if name not in never and _may_label(frame[name])]:
+        codes = codes_of(frame[name])
+        n_labels = codes.max() + 1
+        if 2 <= n_labels <= n_rows / 3 and (
+            _is_blocked(codes) or codes_of(key, codes).max() >= PANEL_DENSITY * n_keys * n_labels
+        ):
+            candidates[name] = codes
+    ranked = sorted(
+        candidates, key=lambda n: (candidates[n].max(), types.is_numeric_dtype(frame[n]))
+    )
+
+    def n_told(names: list[str]) -> int:
+        return int(codes_of(key, *(candidates[name] for name in names)).max()) + 1
+
+    # A clock change or a record entered twice may still repeat.
+    enough, chosen = n_rows - 0.01 * (n_rows - n_keys), list[str]()
+    while n_told(chosen) < enough:
+        rest = [name for name in ranked[:MAX_CANDIDATES] if name not in chosen]
+        if not rest or len(chosen) == MAX_KEY_COLUMNS:
+            return []
+        chosen.append(max(rest, key=lambda name: n_told([*chosen, name])))
+    for name in list(chosen):
+        if n_told(others := [other for other in chosen if other != name]) >= enough:
+            chosen = others
+    # Enough measurements tell any rows apart, but do not make series of any length.
+    n_series = codes_of(*(candidates[name] for name in chosen)).max() + 1
+    is_dense = n_rows >= PANEL_DENSITY * n_keys * n_series
+    is_sorted = all(_is_blocked(candidates[name]) for name in chosen[:1])
+    return [name for name in frame.columns if name in chosen] if is_dense or is_sorted else []
+
+
+def find_restarts(
+    frame: pd.DataFrame, counters: Sequence[str], never: Sequence[str]
+) -> Restarts | None:
+    """The first of the ``counters`` that restarts, by preference with a label for each stretch."""
+    found = []
+    for name in counters:
+        if (stretches := _stretches(frame[name])) is None:
+            continue
+        is_inner = np.diff(stretches) == 0
+        steady = [
+            other
+            for other in frame.columns
+            if other != name
+            and other not in never
+            and _may_label(frame[other])
+            and not np.diff(codes_of(frame[other]))[is_inner].any()
+        ]
+        labels = telling_columns(frame[steady], codes_of(frame[name]), ())
+        found.append(Restarts(name, stretches, labels))
+    return max(found, key=lambda restarts: bool(restarts.labels), default=None)
+
+
+def is_panel(restarts: Restarts, notes: Notes) -> bool:
+    """Whether a restarting counter shows a panel for sure. Warns, unless it is a calendar's."""
+    counter, labels = restarts.counter, restarts.labels
+    lengths = np.bincount(restarts.stretches)
+    inner = set(lengths[1:-1].tolist())
+    is_cyclic = bool(inner) and any(inner <= cycle for cycle in CALENDAR_CYCLES)
+    timely = [name for name in labels if is_timely(name)]
+    if (timely and is_calendar_name(counter)) or (is_cyclic and not labels):
+        return False
+    if timely:
+        notes.alert(
+            f"{counter!r} restarts whenever {quoted(labels)} changes, and the rows are taken as "
+            f"one series. If {counter!r} tells series apart, so that a step is one {timely[0]!r}, "
+            f"say so ({flags('series', [counter])} {flags('time', timely[:1])})."
+        )
+    elif labels:
+        notes.alert(
+            f"{counter!r} restarts whenever {quoted(labels)} changes, so the table is read as "
+            f"{len(lengths)} series, and no window crosses two ({restarts.flags}). If it is one "
+            f"series, name the counter as keep, with {flags('keep', [counter])}."
+        )
+    else:
+        notes.alert(
+            f"{counter!r} counts up and restarts {len(lengths) - 1} times, and windows cross the "
+            f"restarts. If each starts a new series, name it as time ({restarts.flags})."
+        )
+    return bool(labels) and not timely
+
+
+def warn_of_blocks(frame: pd.DataFrame, never: Sequence[str], notes: Notes) -> None:
+    """With no time to go by, a label that changes in blocks may be all that shows a panel."""
+    for name in frame.columns:
+        if name in never or is_calendar_name(name) or not _may_label(frame[name]):
+            continue
+        codes = codes_of(frame[name])
+        if _is_blocked(codes) and 3 <= codes.max() + 1 <= len(codes) / MIN_STRETCH_ROWS:
+            notes.alert(
+                f"The rows come in {codes.max() + 1} blocks, one for each value of {name!r}, and "
+                f"windows cross them. If each is a series, say so ({flags('series', [name])})."
+            )
+            return
+
+
+def _stretches(column: pd.Series) -> np.ndarray | None:
+    """Numbers the stretches of a column that rises evenly, falls back, and rises again."""
+    if not types.is_numeric_dtype(column) or types.is_bool_dtype(column):
+        return None
+    steps = np.diff(column.to_numpy(dtype=float, na_value=np.nan))
+    falls = steps < 0
+    if not 0 < falls.sum() < len(column) / MIN_STRETCH_ROWS or not (steps[~falls] > 0).all():
+        return None
+    if np.isclose(steps[~falls], np.median(steps[~falls])).mean() < EVEN_STEPS:
+        return None
+    # A row number falls too where rows are out of order, but does not come back to its values.
+    if column.duplicated().mean() < PANEL_REPEATS:
+        return None
+    return np.append(0, np.cumsum(falls))
+
+
+def _may_label(column: pd.Series) -> bool:
+    if not types.is_float_dtype(column):
+        return bool(column.notna().all())
+    return not (column.to_numpy(dtype=float, na_value=np.nan) % 1).any()
+
+
+def _is_blocked(codes: np.ndarray) -> bool:
+    """Whether each value's rows are consecutive."""
+    return bool((np.diff(codes) >= 0).all())

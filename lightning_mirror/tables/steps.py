@@ -1,0 +1,146 @@
+"""The usual step between rows, and the gaps. Weekends, holidays and clock changes are none."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..tuning.tables import GAP, MAX_HOLIDAY_DAYS, MAX_HOLIDAY_SHARE
+from .notes import Notes
+from .units import counted, duration
+
+DAY = 86_400
+# One zone for each common rule of when clocks change, in local time.
+ZONES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney"),
+    *("Pacific/Auckland", "America/Sao_Paulo", "America/Santiago", "America/Mexico_City"),
+    *("Asia/Jerusalem", "Africa/Cairo"),
+)
+COUNTED_IN = re.compile(r"(cycle|step|second|minute|hour|day|week|month|year|period)s?", re.I)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A length of time; or else so many of a ``noun``."""
+
+    length: pd.Timedelta | None = None
+    noun: str = "row"
+    size: float = 1
+
+    def times(self, n_steps: int) -> str:
+        if self.length is None:
+            return counted(n_steps * self.size, self.noun)
+        return duration(self.length, n_steps)
+
+
+def find_gaps(
+    times: pd.Series, is_first: np.ndarray, name: str, notes: Notes
+) -> tuple[Step, np.ndarray]:
+    """The usual step, and the rows that come over one and a half of it after the row before."""
+    if is_first.all():
+        return Step(), ~is_first
+    steps = _steps(times)
+    usual = float(np.quantile(steps[~is_first], 0.5, method="lower"))
+    if (working := _working_steps(times, is_first)) is not None:
+        is_late = ~is_first & (working > 1)
+        is_holiday = is_late & (working <= 1 + MAX_HOLIDAY_DAYS)
+        n_closed = int((working[is_holiday] - 1).sum())
+        if n_closed > MAX_HOLIDAY_SHARE * (len(times) + n_closed):
+            is_holiday[:], n_closed = False, 0
+        holidays = f", nor are {counted(n_closed, 'day')} taken for holidays" if n_closed else ""
+        notes.add(f"The rows are working days, so a weekend is not a gap{holidays}.")
+        return Step(noun="working day"), is_late & ~is_holiday
+    if types.is_datetime64_any_dtype(times):
+        step = Step(pd.Timedelta(seconds=usual))
+    else:
+        noun = COUNTED_IN.fullmatch(name)
+        step = Step(noun=noun[1].lower(), size=usual) if noun else Step()
+    if n_short := int(np.sum(~is_first & (steps * GAP < usual))):
+        notes.add(
+            f"{counted(n_short, 'row')} came sooner than the usual step of {step.times(1)}. To "
+            "average the rows to even steps, use resample (--resample)."
+        )
+    return step, np.asarray(~is_first & (steps > GAP * usual))
+
+
+def are_working_days(times: pd.Series, is_first: np.ndarray) -> bool:
+    return not is_first.all() and _working_steps(times, is_first) is not None
+
+
+def _steps(times: pd.Series) -> np.ndarray:
+    is_dated = types.is_datetime64_any_dtype(times)
+    ticks = (times - times.min()).dt.total_seconds() if is_dated else times
+    return np.diff(ticks.to_numpy(dtype=float), prepend=np.nan)
+
+
+def _working_steps(times: pd.Series, is_first: np.ndarray) -> np.ndarray | None:
+    """Each step in working days, if the rows are daily but skip the same days of each week."""
+    steps = _steps(times)[~is_first]
+    if not types.is_datetime64_any_dtype(times) or not np.median(steps) == DAY < steps.max() / GAP:
+        return None
+    # In UTC a local midnight moves by an hour in summer, perhaps into the day before.
+    days = (times - (times.iloc[0] - times.iloc[0].normalize())).dt.round("D")
+    per_weekday = np.bincount(days.dt.day_of_week, minlength=7)
+    # Exchanges open on the odd Saturday.
+    is_open = per_weekday > 0.1 * per_weekday.max()
+    if is_open.all() or is_open.sum() < 4:
+        return None
+    dates = days.to_numpy().astype("datetime64[D]")
+    return np.append(1, np.busday_count(dates[:-1], dates[1:], weekmask=is_open.tolist()))
+
+
+def without_clock_changes(times: pd.Series, series: np.ndarray) -> tuple[pd.Series, str] | None:
+    """Local times as standard time, and a note, if some zone's rules leave fewer faults.
+
+    The rows are in the order of the file, which tells the two passes of a repeated hour apart.
+    """
+    if not types.is_datetime64_any_dtype(times) or len(times) < 3:
+        return None
+    steps = _ordered_steps(times, series)
+    usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else np.inf
+    if usual > 3600 or not ((steps == 0) | (steps == usual + 3600)).any():
+        return None
+
+    def n_faults(steps: np.ndarray) -> int:
+        return int(np.sum((steps == 0) | (steps > GAP * usual)))
+
+    rows = pd.DataFrame({"series": series, "time": times})
+    is_summer = ~rows.duplicated(keep="first" if times.iloc[0] <= times.iloc[-1] else "last")
+    best, fewest = None, n_faults(steps)
+    # Meters label an hour by its end, so their clocks seem to change one step late.
+    for late in (pd.Timedelta(0), pd.Timedelta(seconds=usual)):
+        for zone in ZONES:
+            local = (times - late).dt.tz_localize(
+                zone, ambiguous=is_summer.to_numpy(), nonexistent="NaT"
+            )
+            offsets = times - late - local.dt.tz_convert(None)
+            if local.isna().any() or offsets.nunique() == 1:
+                continue
+            standard = times - (offsets - offsets.min())
+            after = _ordered_steps(standard, series)
+            if n_faults(after) < fewest and (after == 0).sum() <= (steps == 0).sum():
+                best, fewest = standard, n_faults(after)
+    if best is None:
+        return None
+    order = np.lexsort((best.to_numpy(), series))
+    shifts = (times - best).to_numpy()[order]
+    first = times.iloc[order[np.argmax(shifts != shifts[0])]]
+    return best, (
+        f"The times are local, with a clock change for daylight saving on {first:%Y-%m-%d}. The "
+        "hour that such a change repeats or skips is neither a duplicate nor a gap."
+    )
+
+
+def _ordered_steps(times: pd.Series, series: np.ndarray) -> np.ndarray:
+    order = np.lexsort((times.to_numpy(), series))
+    return _steps(times.iloc[order])[1:][np.diff(series[order]) == 0]
+
+
+def time_in_words(time: object) -> str:
+    if isinstance(time, pd.Timestamp):
+        return str(time).removesuffix(" 00:00:00")
+    return f"{time:.15g}"

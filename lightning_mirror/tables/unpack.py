@@ -1,0 +1,159 @@
+"""A file's bytes, out of whatever they are packed in. What is too large is refused early."""
+
+from __future__ import annotations
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from ..core.arguments import quoted
+from ..core.limits import MAX_COLUMNS, memory_budget, memory_in_words, require_memory
+from ..tuning.tables import BYTES_A_BYTE
+from .notes import Notes, flags
+
+ZIP = b"PK\x03\x04"
+COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip,
+    rb"BZh\d(1AY&SY|\x17rE8P)": bz2,
+    rb"\xfd7zXZ\x00": lzma,
+}
+DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, OSError)
+WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+TABLE_NAME = re.compile(r"[^.]*|.*\.(csv|tsv|tab|txt|dat|data|xlsx|parquet|gz|bz2|xz|zip)", re.I)
+PAPERWORK = re.compile(r"read_?me|licen[cs]e|meta_?data|index$|[._]", re.I)
+CHUNK_BYTES = 2**22
+MAX_LAYERS = 4
+# The time, the series and the target may stand beside the columns that are tested.
+MAX_FILE_COLUMNS = MAX_COLUMNS + 10
+
+
+def read_bytes(path: Path, member: str | None, notes: Notes) -> bytes:
+    """``member`` picks a file out of an archive that holds several tables."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        start = file.read(CHUNK_BYTES)
+        if _is_packed(start):
+            require_memory(2 * size, f"Reading {path.name}")
+        else:
+            _check_header(start)
+            require_memory(BYTES_A_BYTE * size, f"Reading {path.name}")
+        content = start + file.read()
+    try:
+        for _ in range(MAX_LAYERS):
+            inner = _unpacked(content, path.name, member, notes)
+            if inner is None:
+                return content
+            content = inner
+    except DAMAGE as error:
+        raise ValueError(f"{path.name} is damaged or cut short: {error}.") from None
+    raise ValueError(f"{path.name} is an archive within archives. Unpack it first.")
+
+
+def check_width(n_columns: int) -> None:
+    if n_columns > MAX_FILE_COLUMNS:
+        raise ValueError(
+            f"The table has {n_columns:,} columns, which is past the limit of {MAX_COLUMNS:,}. "
+            "Save fewer columns; if each row is a series, turn the table so that each column is."
+        )
+
+
+def _compression(content: bytes) -> Any:
+    return next((kind for mark, kind in COMPRESSIONS.items() if re.match(mark, content)), None)
+
+
+def _is_tar(content: bytes) -> bool:
+    return content[257:263] in (b"ustar\0", b"ustar ") and b"\0" in content[:257]
+
+
+def _is_packed(content: bytes) -> bool:
+    return bool(_compression(content)) or content.startswith(ZIP) or _is_tar(content)
+
+
+def _unpacked(content: bytes, name: str, member: str | None, notes: Notes) -> bytes | None:
+    """One layer less, or None if there is none."""
+    packed = io.BytesIO(content)
+    if kind := _compression(content):
+        with kind.open(packed) as stream:
+            return _counted(stream, name, packed, len(content))
+    if _is_tar(content):
+        with tarfile.open(fileobj=packed) as tape:
+            sizes = {entry.name: entry.size for entry in tape if entry.isfile()}
+            return _counted(tape.extractfile(_table_in(sizes, member, notes)), name)
+    if not content.startswith(ZIP):
+        return None
+    with zipfile.ZipFile(packed) as archive:
+        sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
+        if WORKBOOK_PARTS & set(sizes):
+            require_memory(BYTES_A_BYTE * sum(sizes.values()), f"Reading {name}")
+            return None
+        chosen = _table_in(sizes, member, notes)
+        try:
+            with archive.open(chosen) as stream:
+                return _counted(stream, name)
+        except (RuntimeError, NotImplementedError) as error:
+            raise ValueError(f"{name} cannot be opened ({error}). Unpack it first.") from None
+
+
+def _table_in(sizes: Mapping[str, int], member: str | None, notes: Notes) -> str:
+    files = {path: PurePosixPath(path).name for path, size in sizes.items() if size}
+    tables = [path for path, name in files.items() if member in (path, name)] or [
+        path
+        for path, name in files.items()
+        if TABLE_NAME.fullmatch(name) and not PAPERWORK.match(name)
+    ]
+    tables = list(files) if len(files) == 1 else tables
+    if not tables:
+        raise ValueError(f"The archive holds no table, only {quoted(files) or 'empty files'}.")
+    if len(tables) > 1:
+        raise ValueError(
+            f"The archive holds several tables: {quoted(tables)}. Pick one with sheet, such as "
+            f"the largest ({flags('sheet', [max(tables, key=sizes.__getitem__)])})."
+        )
+    size = sizes[tables[0]]
+    require_memory(BYTES_A_BYTE * size, f"Reading {tables[0]}, {size / 1e9:.1f} GB unpacked,")
+    notes.add(f"{tables[0]!r} is read from the archive.")
+    return tables[0]
+
+
+def _counted(stream: Any, name: str, packed: io.BytesIO | None = None, size: int = 0) -> bytes:
+    """Counts the bytes as they come, since a compressed stream does not tell its length."""
+    most, chunks, count = memory_budget() / BYTES_A_BYTE, list[bytes](), 0
+    while chunk := stream.read(CHUNK_BYTES):
+        if not chunks and not _is_packed(chunk):
+            _check_header(chunk)
+        chunks.append(chunk)
+        count += len(chunk)
+        whole = count * size / packed.tell() if packed else count
+        # Far past the limit, the rate so far is proof enough, and saves unpacking up to it.
+        if count > most or (whole > 2 * most and count >= 32 * CHUNK_BYTES):
+            raise ValueError(
+                f"{name} unpacks to about {whole / 1e9:.1f} GB, judging by the first "
+                f"{count / 1e9:.1f} GB. Reading it would need about "
+                f"{BYTES_A_BYTE * whole / 1e9:.1f} GB of memory, and {memory_in_words()}. Save "
+                "fewer rows or columns."
+            )
+    return b"".join(chunks)
+
+
+def _check_header(start: bytes) -> None:
+    """The width of the first long line, before the file is read. Any encoding shows it."""
+    if start.startswith((b"PAR1", b"\xd0\xcf\x11\xe0")) or start.lstrip()[:1] in (b"{", b"<"):
+        return
+    lines = start.replace(b"\0", b"").splitlines()[:1000]
+    line = next((line for line in lines if len(line) > MAX_FILE_COLUMNS), b"").decode("latin-1")
+    separator = max("\t;|,", key=line.count)
+    if line[:2] != "[{" and line.count(separator) >= MAX_FILE_COLUMNS:
+        try:
+            cells = next(csv.reader([line.rstrip(separator)], delimiter=separator))
+        except csv.Error:
+            return
+        check_width(len(cells))
