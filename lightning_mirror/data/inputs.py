@@ -69,7 +69,12 @@ class Inputs:
             rows=self.rows,
             **options,
         )
-        return replace(design, notes=self.notes + design.notes)
+        return replace(
+            design,
+            notes=self.notes + design.notes,
+            warnings=self.warnings + design.warnings,
+            question=self.question,
+        )
 
     def with_spare(self, names: list[str]) -> Inputs:
         require_memory(self.X.nbytes, "Unfolding the windows")

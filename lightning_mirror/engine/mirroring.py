@@ -80,10 +80,9 @@ class Mirroring:
             self._run = Run(run.design, run.plan, run, run.refined)
 
     def started(self) -> Run:
-        """The run, with its decoys made. Under DDP all ranks must first call this together."""
+        """The run, ready to serve. Under DDP all ranks must first call this together."""
         run = self.run
-        run.drawn(self.ranks)
-        run.is_started = True
+        run.start(self.source.training().targets, self.ranks)
         return run
 
     def loaders(self, stage: str) -> Any:

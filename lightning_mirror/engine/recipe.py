@@ -13,7 +13,7 @@ from typing import Any
 from .batches import Path
 
 FIRST = 1
-CURRENT = 1
+CURRENT = 2
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,12 @@ from ..core.progress import progress
 from ..data.design import Design
 from ..mirrors.base import Draw, Mirror
 from ..mirrors.kernel import Refined, optimise_perturbations
+from ..mirrors.precision import plain_arithmetic
 from ..mirrors.registry import MIRRORS
 from ..mirrors.rows import MirroredRows
 from ..tuning.attribution import DISTANCE_ROWS, QUICK_DISTANCE_ROWS
 from ..tuning.gate import GATE_TUNINGS
+from ..tuning.mirror import VERSIONS
 from .gate_rule import GateRule
 from .mixers.base import Mixer
 from .mixers.branches import Branches
@@ -26,6 +28,10 @@ from .mixers.gate import Gate
 from .options import MirrorOptions
 from .ranks import Ranks
 from .recipe import FIRST, Reading
+from .scan import starting_weights
+
+# An integer target with more values than this is taken for a count.
+MOST_CLASSES = 20
 
 
 @dataclass(frozen=True)
@@ -89,10 +95,32 @@ class Run:
                 self.draw = self.mirror.draw(self.plan.seed, refine)
         return self.draw
 
+    def start(self, targets: Tensor | None, ranks: Ranks) -> None:
+        """Make the decoys and set the mixer's start, once. All ranks get the same."""
+        self.drawn(ranks)
+        if not self.is_started and targets is not None and self.plan.reading.recipe != FIRST:
+            with progress(ranks.shows_progress), torch.inference_mode(False), plain_arithmetic():
+                self.mixer.start(lambda: ranks.from_first(partial(self._scan, targets)))
+        self.is_started = True
+
+    def _scan(self, targets: Tensor) -> Tensor:
+        values = targets.reshape(len(targets), -1)
+        is_classes = not values.is_floating_point() and values.shape[1] == 1
+        is_classes = is_classes and len(values.unique()) <= MOST_CLASSES
+        return starting_weights(
+            self.copies,
+            self.design,
+            values[:, 0].long() if is_classes else values.double(),
+            is_classes=is_classes,
+            codes=self.design.codes,
+            seed=self.plan.seed,
+        )
+
     def _fit(self) -> None:
         if self.mirror is None:
             kind = MIRRORS[self.plan.options.mirror]
-            self.mirror = kind(self.design, self.plan.n_decoys, self.plan.reading.recipe)
+            version = min(self.plan.reading.recipe, VERSIONS[-1])
+            self.mirror = kind(self.design, self.plan.n_decoys, version)
 
     def _refine(self, ranks: Ranks, *problem: Any) -> Refined:
         if self._refined is not None:

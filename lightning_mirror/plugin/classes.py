@@ -27,7 +27,8 @@ class MirrorDataModule(DataModuleMixin, LightningDataModule):
         task: "regression", "classification", or "auto": text, two values, or integers of at
             most ten values are classes.
         mirror: "matched", or "paper" for white noise as in the paper.
-        n_decoys: decoys a feature. More let a selection be smaller than 1 / fdr.
+        n_decoys: decoys a feature. "auto" takes enough, at the selector's level, to select a
+            single feature among up to 64, and three among any number.
         gate: False gives the model all ``n_channels`` mirrored channels, as in the paper.
         sparsity: a factor on the gate's penalty.
         optimise_g: whether the kernel objective refines each G_j.

@@ -20,6 +20,7 @@ from ..engine.probe import dry_run
 from ..engine.ranks import Ranks
 from ..engine.settings import Settings
 from ..selection.result import Selection
+from ..selection.threshold import floor_warning
 from ..tuning.attribution import BLOCK_ROWS, MAX_ROWS
 from .checkpoints import best_weights, required_run
 from .courier import Address
@@ -138,6 +139,10 @@ class SelectorMixin(Base):
             return
         self._learning.is_examined, mirroring = True, self._learning.mirroring
         mirroring.source.check_model(module)
+        run = mirroring.run
+        floor = floor_warning(run.design.n_tested, run.plan.n_decoys, self.fdr)
+        if floor is not None and trainer.is_global_zero:
+            warn(floor)
         with self._borrowed(module, mirroring, trainer, module.device) as predictor:
             ranks_of(trainer).gather(lambda: dry_run(mirroring.run, predictor, self._settings()))
 
