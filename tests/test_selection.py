@@ -9,6 +9,7 @@ import torch
 from statsmodels.stats.multitest import multipletests
 
 from lightning_mirror import FalseDiscoveryProportion, Power, Selection
+from lightning_mirror.selection.findings import Curve, Family, Holdout
 from lightning_mirror.selection.statistic import signed_sum, signed_sum_from_gram, winning_margin
 from lightning_mirror.selection.threshold import (
     fewest_selectable,
@@ -91,8 +92,9 @@ def test_names_threshold_and_other_levels():
 def test_an_empty_selection_says_why_and_what_would_help():
     selection = Selection(STATISTICS, fdr=0.1)
     assert (selection.names, selection.threshold) == ([], np.inf)
-    for part in ("at least 10 features", "n_decoys=", "0.167"):
+    for part in ("at least 10 features", "n_decoys=10", "0.167", "not selected"):
         assert part in str(selection)
+    assert "'x0', 'x1', 'x2', 'x3', 'x4' and 2 more beat all their decoys" in str(selection)
     assert selection.at(0.167).names
     assert "No level" in str(Selection([-1.0, 0.0]))
 
@@ -133,6 +135,58 @@ def test_a_stored_file_of_format_1_opens():
     assert set(selection.names[:6]) == {f"x{j}" for j in range(6)}
     assert selection.effects.shape == (12, 3)
     assert selection.diagnostics.skill > 0.5
+    assert selection.unit == "standard deviations of the target"
+    for shown in (str(selection), selection.content(".html").decode()):
+        assert "standard deviations of the target" in shown
+        assert "not of importance" in shown
+    assert Selection.load(selection.save("again.json")).unit == selection.unit
+
+
+def test_a_linear_file_of_format_1_is_in_the_targets_unit():
+    stored = Path(__file__).parent / "stored" / "release" / "linear_selected.json"
+    assert Selection.load(stored).unit == "the target's unit"
+
+
+def test_every_finding_survives_a_file_of_strict_json():
+    selection = Selection(
+        [3.0, 2.0, 0.0],
+        fdr=0.5,
+        impact=[2.0, 1.0, np.nan],
+        scale="target",
+        curves=[Curve("x0", "x0", 1, (0.0, 1.0), (-1.0, 1.0))],
+        families=[Family(("x0", "x1"), impact=2.5)],
+        untested=["x2"],
+        holdout=Holdout("rmse", 20, 1.0, 1.1, None, 2.0, is_unseen=True),
+        notes=["a", "b"],
+        alerts=["b"],
+        question={"unit": "kW"},
+    )
+    json.loads(selection.save("s.json").read_text(), parse_constant=pytest.fail)
+    loaded = Selection.load("s.json")
+    for field in ("curves", "families", "untested", "holdout", "alerts", "question"):
+        assert getattr(loaded, field) == getattr(selection, field)
+    np.testing.assert_array_equal(loaded.impact, [2, 1, np.nan])
+    assert (loaded.unit, loaded.n_tested) == ("kW", 2)
+    assert loaded.at(0.6).holdout.selected == 1.1
+    assert loaded.at(0.1).holdout.selected is None
+
+
+def test_runs_with_other_decoys_or_units_combine_on_their_own_terms():
+    old = Selection([5.0, -1.0], effects=[[0.5], [0.0]])
+    new = [
+        Selection([s, 0], n_decoys=10, effects=[[s], [0]], impact=[s, gap], scale="target")
+        for s, gap in ((4.0, np.nan), (6.0, 1.0))
+    ]
+    combined = Selection.combine([*new, old])
+    np.testing.assert_allclose(combined.frequency, [2 / 3, 0])
+    np.testing.assert_allclose(combined.impact, [5, 1])
+    assert (combined.effects[0, 0], combined.scale) == (5, "target")
+
+
+def test_transform_takes_the_first_of_several_tensors():
+    selection = Selection([2.0, -1.0, 3.0], fdr=0.5, settings={"input_widths": [2, 1]})
+    assert selection.transform(np.array([[7, 8]])).tolist() == [[7]]
+    assert selection.transform(np.array([[7, 8, 9]])).tolist() == [[7, 9]]
 
 
 def test_foreign_and_newer_files_are_refused(tmp_path):

@@ -1,116 +1,211 @@
-"""A selection as one HTML page that needs no other file, script or network."""
+"""A selection as one HTML page that needs no other file, script or network.
+
+The answer and every warning come first, in plain words. The method's own terms are folded away.
+"""
 
 from __future__ import annotations
 
-import base64
-import io
-import warnings
 from collections.abc import Iterable
 from html import escape
 
 from ..core.arguments import quoted
 from ..selection.result import Selection
-from .plots import available, plot_selection
-from .text import cells, chosen, headline, html_table, why_empty
+from . import words
+from .appendix import appendix, bullets
+from .charts import bar_chart, curve_chart
+from .sizes import MAX_BARS, Bar, bars, chosen, has_impact, hiding_families, shown_curves
+from .style import STYLE
+from .text import cells, html_table, legend
 
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c232b; background: #fff;
-       max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.6rem; margin-bottom: .3rem } h2 { font-size: 1.2rem; margin-top: 2rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .9rem; border-bottom: 1px solid #dde1e6; text-align: right;
-         overflow-wrap: normal; vertical-align: top }
-th:first-child, td:first-child, .words th, .words td { text-align: left; overflow-wrap: anywhere }
-.words td:first-child { white-space: nowrap }
-.figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
-           gap: 1.5rem; margin-top: 2rem }
-figure { margin: 0 } img { width: 100% } figcaption, .quiet { color: #55606c; font-size: .9rem }
-.warning { background: #fff4e5; border-left: 4px solid #d1600f; padding: .6rem 1rem }
-summary { cursor: pointer; margin-top: 1rem }
-"""
-CAPTIONS = {
-    "statistics": "A feature that does not matter wins no more often than any of its decoys. "
-    "So the losses, mirrored upward, tell how many wins of that size are likely to be false.",
-    "effects": "How the prediction moves, on average, when one past value rises. An effect that "
-    "is symmetric, or acts only through another feature, averages to zero here.",
-    "levels": "A higher level selects more, and allows a greater share to be false.",
-    "convergence": "The objective that shapes each decoy's noise. It stays almost flat when the "
-    "closed-form start is already good.",
-}
-F_TEST_CAPTION = "Each feature's partial F statistic, given all the others."
+N_LEADERS = 3
 
 
 def report_page(selection: Selection) -> str:
-    target = selection.settings.get("target")
+    target = selection.question.get("target") or selection.settings.get("target")
     title = f"Which inputs matter for {target}" if target else "Which inputs matter"
-    features = chosen(selection)
-    meaning = (
-        "Each of these helps to predict the target even when all the other inputs are known. "
-        f"On average, at most about {selection.fdr * 100:g}% of such a list is expected to be "
-        "false. A selected input need not be a cause, and one that is left out may still matter."
-    )
+    top = _answer(selection) + _warnings(selection) + _families(selection) + _next(selection)
     body = [
         f"<h1>{escape(title)}</h1>",
-        f"<p><strong>{escape(headline(selection))}.</strong> ",
-        f"{escape(meaning if len(features) else why_empty(selection))}</p>",
-        *(f'<p class="warning">{escape(text)}</p>' for text in selection.diagnostics.warnings),
-        html_table(cells(selection, features)) if len(features) else "",
-        '<p class="quiet">The q-value is the lowest level that selects a feature. The effect is '
-        "that of one standard deviation, summed over the lags.</p>",
-        f"<details><summary>All {len(selection.mask)} features</summary>",
-        f"{html_table(cells(selection, selection.ranking))}</details>",
-        '<div class="figures">',
-        *(_figure(selection, kind) for kind in available(selection)),
-        "</div>",
-        _section("Diagnostics", ["check", "result", "how to read it"], _checks(selection)),
+        _paragraphs([words.question(selection)]),
+        _paragraphs([_source(selection)], "quiet"),
+        f'<div class="top">{top}</div>',
+        _impact(selection),
+        _curves(selection),
+        _worth(selection),
+        appendix(selection),
     ]
-    if selection.notes:
-        items = "".join(f"<li>{escape(note)}</li>" for note in selection.notes)
-        body.append(f"<h2>How the data was read</h2><ul>{items}</ul>")
-    settings = [[name, _text(value)] for name, value in selection.settings.items()]
-    body.append(_section("Settings", ["setting", "value"], settings))
-    body.append(_section("Versions", ["package", "version"], map(list, selection.versions.items())))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{escape(title)}</title><style>{STYLE}</style></head>\n<body>\n"
-        + "\n".join(body)
+        + "\n".join(filter(None, body))
         + "\n</body></html>\n"
     )
 
 
-def _text(value: object) -> str:
-    return ", ".join(map(str, value)) or "none" if isinstance(value, list) else str(value)
+def _paragraphs(texts: Iterable[str | None], style: str = "") -> str:
+    start = f'<p class="{style}">' if style else "<p>"
+    return "".join(f"{start}{escape(text)}</p>" for text in texts if text)
 
 
-def _section(title: str, header: list[str], rows: Iterable[list[str]]) -> str:
-    return f'<h2>{title}</h2><div class="words">{html_table([header, *rows])}</div>'
+def _source(selection: Selection) -> str | None:
+    settings, asked = selection.settings, selection.question
+    if "rows" not in settings or "model" not in settings:
+        return None
+    model = (
+        "A linear model"
+        if settings["model"] == "linear"
+        else f"A neural network ({settings['model']})"
+    )
+    parts = [f"{model}, fitted to {words.plural(settings['rows'], 'example')}"]
+    if not asked and settings.get("steps", 1) > 1:
+        parts.append(f" of {settings['steps']} steps each")
+    if asked.get("n_series", 1) > 1:
+        parts.append(f" of {asked['n_series']:,} series")
+    if "file" in settings:
+        parts.append(f" from {settings['file']}")
+    if asked.get("start"):
+        start, end = (asked[key].removesuffix(" 00:00:00") for key in ("start", "end"))
+        parts.append(f", {start} to {end}")
+    if asked.get("time") and asked["lookback"] > 1:
+        parts.append(f". A step is {asked['step']}")
+    return "".join(parts) + "."
 
 
-def _figure(selection: Selection, kind: str) -> str:
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks shows as boxes here, and rightly in the tables.
-        warnings.filterwarnings("ignore", message="Glyph .* missing")
-        plot_selection(selection, kind).savefig(image, format="png", dpi=140)
-    is_f = kind == "statistics" and selection.method == "f_test"
+def _answer(selection: Selection) -> str:
+    count, level = int(selection.mask.sum()), selection.fdr
+    rest = f" ({len(selection.untested)} more not tested)" if selection.untested else ""
+    title = f"{count} of {words.plural(selection.n_tested, 'input')} selected{rest}"
+    allowed = (
+        f"The level is {level:g}: in lists made this way, on average at most about "
+        f"{level * 100:g}% of the entries are there by chance (the false discovery rate)."
+    )
+    if not count:
+        texts = [words.why_empty(selection)]
+        meaning = f"This does not show that no input matters. {allowed}"
+    else:
+        texts = [words.hidden_leader(selection) or _leaders(selection) or ""]
+        meaning = (
+            "A selected input helps to predict the target even when all the others are known. "
+            f"It need not be a cause, and one that is left out may still matter. {allowed}"
+        )
     return (
-        f'<figure><img alt="Plot of the {kind}" src="data:image/png;base64,'
-        f'{base64.b64encode(image.getvalue()).decode()}">'
-        f"<figcaption>{escape(F_TEST_CAPTION if is_f else CAPTIONS[kind])}</figcaption></figure>"
+        f'<div class="answer"><strong>{escape(title)}</strong>'
+        f"{_paragraphs(texts)}{_paragraphs([meaning], 'quiet')}</div>"
     )
 
 
-def _checks(selection: Selection) -> list[list[str]]:
-    found = selection.diagnostics
-    figures = [
-        ("Link gap", found.link_gap, "Near 0 if decoys follow the other inputs as real ones do."),
-        ("Memory gap", found.memory_gap, "Near 0 if decoys persist over time as real inputs do."),
-        ("Held-out skill", found.skill, "Above 0 if the model beats a constant; 1 is perfect."),
-    ]
+def _leaders(selection: Selection) -> str | None:
+    first = [bar for bar in bars(selection) if bar.is_selected][:N_LEADERS]
+    if not first:
+        return None
+    named = [f"{quoted(bar.names)} (by {words.amount(selection, bar.size)})" for bar in first]
+    return f"The prediction moves most with {', then '.join(named)}."
+
+
+def _warnings(selection: Selection) -> str:
+    found = words.all_warnings(selection)
+    if not found:
+        return ""
+    return (
+        f'<div class="warning"><h3>{words.plural(len(found), "warning")}</h3>{bullets(found)}</div>'
+    )
+
+
+def _families(selection: Selection) -> str:
+    summary = words.families(selection)
+    if summary is None:
+        return ""
+    lines = [", ".join(family.members) for family in hiding_families(selection)]
+    shown, rest = lines[: words.MAX_NAMED], lines[words.MAX_NAMED :]
+    more = f"<details><summary>{len(rest)} more</summary>{bullets(rest)}</details>" if rest else ""
+    advice = None if "next_command" in selection.settings else words.grouping_advice(selection)
+    return (
+        f"<div><h3>Some inputs hide each other</h3>{_paragraphs([summary])}{bullets(shown)}{more}"
+        f"{_paragraphs([advice])}</div>"
+    )
+
+
+def _next(selection: Selection) -> str:
+    settings = selection.settings
+    if "next_command" not in settings:
+        return ""
+    return (
+        f"<div><h3>Next, {escape(settings['next_reason'])}</h3>"
+        f"<pre>{escape(settings['next_command'])}</pre></div>"
+    )
+
+
+def _impact(selection: Selection) -> str:
+    if not selection.mask.any():
+        return ""
+    found = bars(selection)
+    if not has_impact(selection) or not found:
+        table = html_table(cells(selection, chosen(selection)))
+        return f"<h2>The selected inputs</h2>{table}{_paragraphs(legend(selection), 'quiet')}"
     rows = [
-        [name, f"{value:.3f}", meaning] for name, value, meaning in figures if value is not None
+        (b.label, _status(b), b.size, words.amount(selection, b.size), "yes" * b.is_selected)
+        for b in found[:MAX_BARS]
     ]
-    close = quoted(found.too_close, 12) or "none"
-    rows.append(["Hard to find", close, "The other inputs nearly determine these."])
-    return [*rows, ["Warnings", str(len(found.warnings) or "none"), "Shown at the top."]]
+    meaning = (
+        f"The typical change in the prediction, up or down, in {words.unit(selection)}, when this "
+        "input varies as it does in the data and the others stay put."
+    )
+    if not all(bar.is_selected for bar in found[:MAX_BARS]):
+        meaning += (
+            " Blue is selected. Grey is not, or only in part: other inputs can stand in for it."
+        )
+    n_cut = selection.mask.sum() - sum(len(bar.selected) for bar in found[:MAX_BARS])
+    cut = None
+    if n_cut or len(found) > MAX_BARS:
+        more = f", with {words.plural(n_cut, 'more selected input')}," if n_cut else ""
+        cut = f"Only the largest {len(rows)} are drawn. The rest{more} are in “All inputs” below."
+    return (
+        f"<h2>How much each input moves the prediction</h2>{_paragraphs([meaning], 'quiet')}"
+        f"{bar_chart(rows)}{_paragraphs([cut], 'quiet')}"
+    )
+
+
+def _status(bar: Bar) -> str:
+    if bar.is_selected:
+        return ""
+    if len(bar.names) == 1:
+        return "not selected"
+    return f"near-duplicates; {len(bar.selected) or 'none'} of {len(bar.names)} selected"
+
+
+def _curves(selection: Selection) -> str:
+    curves = shown_curves(selection)
+    if not curves:
+        return ""
+    meaning = (
+        "Across: the input's value. Up: how far the prediction then lies above or below its "
+        f"average, in {words.unit(selection)}. Each chart has its own scale. An effect that acts "
+        "only together with another input can look flat."
+    )
+    if selection.settings.get("model") == "linear":
+        meaning += " A linear model draws straight lines, whatever the true shape."
+    if len(curves) < selection.mask.sum():
+        meaning += f" Shown for {len(curves)} of the {selection.mask.sum()} selected inputs."
+    charts = "".join(curve_chart(curve, words.when(curve, selection)) for curve in curves)
+    return (
+        f"<h2>Which way they move it</h2>{_paragraphs([meaning], 'quiet')}"
+        f'<div class="figures" style="--width:16rem">{charts}</div>'
+    )
+
+
+def _worth(selection: Selection) -> str:
+    if selection.holdout is None:
+        return ""
+    rows = [
+        (name.capitalize(), "", error, text, "yes" * (name == "selected inputs"))
+        for name, error, text in words.errors(selection)
+    ]
+    meaning = (
+        f"The typical error on {selection.holdout.n_rows:,} examples from the end of the data "
+        f"({words.error_kind(selection)}). Shorter is better. {words.holdout_caveat(selection)}"
+    )
+    return (
+        f"<h2>What the selection is worth</h2>{_paragraphs([words.verdict(selection)])}"
+        f"{bar_chart(rows)}{_paragraphs([meaning], 'quiet')}"
+    )

@@ -2,97 +2,113 @@
 
 from __future__ import annotations
 
-import math
+import unicodedata
 from html import escape
 
 import numpy as np
 
 from ..core.arguments import quoted
 from ..selection.result import Selection
+from . import words
+from .sizes import chosen, has_impact, hiding_families
+from .words import headline
+
+__all__ = ["as_html", "as_text", "cells", "headline", "html_table"]
 
 MAX_PRINTED = 30
 
 
-def headline(selection: Selection) -> str:
-    runs = f", over {selection.n_runs} runs" if selection.n_runs > 1 else ""
-    return (
-        f"{selection.mask.sum()} of {len(selection.mask)} features selected "
-        f"at FDR {selection.fdr:g}{runs}"
-    )
+def cells(selection: Selection, features: np.ndarray) -> list[list[str]]:
+    """A header and one row for each of ``features``."""
+    columns = {
+        "feature": [selection.feature_names[j] for j in features],
+        "impact": [words.number(size) for size in selection.impact[features]],
+        "effect": [words.number(total, "+") for total in selection.effects[features].sum(axis=1)],
+        "q-value": [f"{level:.3f}" for level in selection.q_values[features]],
+        "frequency": [f"{share:.0%}" for share in selection.frequency[features]],
+    }
+    if not has_impact(selection):
+        del columns["impact"]
+    if selection.n_runs == 1:
+        del columns["frequency"]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
-def why_empty(selection: Selection) -> str:
-    """The reason that nothing is selected, and the smallest level that would select something."""
-    level, smallest = selection.fdr, float(selection.q_values.min())
-    if selection.method == "f_test":
-        reason = "No p-value is small enough for this level."
+def legend(selection: Selection) -> list[str]:
+    unit = words.unit(selection)
+    lines = [
+        f"effect: change in the prediction, in {unit}, if the input is one standard deviation "
+        "higher throughout",
+        "q-value: the lowest FDR (expected share of false entries) at which it is selected",
+    ]
+    if has_impact(selection):
+        lines.insert(0, f"impact: how much the input typically moves the prediction, in {unit}")
     else:
-        statistics = selection.statistics
-        needed = math.ceil(1 / (level * selection.n_decoys) - 1e-9)
-        n_leading = int(np.sum(statistics > -statistics.min(initial=0)))
-        reason = "No threshold keeps the estimated share of false discoveries within this level."
-        if 0 < n_leading < needed:
-            remedy = (
-                'method="f_test" (--method f_test), which has no such floor'
-                if selection.settings.get("model") == "linear"
-                else f"n_decoys={min(math.ceil(1 / (level * n_leading)) + 1, 20)} (--n-decoys)"
-            )
-            reason = (
-                f"At this level a selection needs at least {needed} features, and only "
-                f"{n_leading} stand above every decoy. If few inputs matter, use {remedy}."
-            )
-    if smallest >= 1:
-        return f"{reason} No level below 1 would select anything."
-    shown = math.ceil(smallest * 1000 - 1e-9) / 1000
-    return (
-        f"{reason} The smallest level that selects something is {shown:g}, with "
-        f"{np.sum(selection.q_values <= shown)} of them."
-    )
-
-
-def remarks(selection: Selection) -> list[str]:
-    lines = [f"Warning: {message}" for message in selection.diagnostics.warnings]
-    if close := [n for n in selection.diagnostics.too_close if n not in selection.names]:
-        lines.append(
-            f"Hard to find, as the other features nearly determine them: {quoted(close, 5)}. "
-            'Consider groups="auto".'
-        )
+        lines.append("The order is that of the evidence, not of importance.")
+    if selection.n_runs > 1:
+        lines.append("frequency: the share of the runs that select it")
     return lines
 
 
-def cells(selection: Selection, features: np.ndarray) -> list[list[str]]:
-    """A header and one row for each of ``features``. The effect is summed over the lags."""
-    names, frequency = selection.feature_names, selection.frequency
-    rows = [["feature", "statistic", "q-value", "effect", "frequency"]] + [
-        [
-            names[j],
-            f"{selection.statistics[j]:.3g}",
-            f"{selection.q_values[j]:.3f}",
-            f"{selection.effects[j].sum():+.3g}",
-            f"{frequency[j]:.0%}",
+def _before(selection: Selection) -> list[str]:
+    empty = None if selection.mask.any() else words.why_empty(selection)
+    return list(filter(None, [words.question(selection), empty, words.hidden_leader(selection)]))
+
+
+def _after(selection: Selection) -> list[str]:
+    lines = []
+    if selection.holdout is not None:
+        errors = ", ".join(f"{name} {text}" for name, _, text in words.errors(selection))
+        lines += [
+            f"Error on {selection.holdout.n_rows:,} held-out rows ({words.error_kind(selection)}): "
+            f"{errors}.",
+            f"  {words.verdict(selection)}",
+            f"  {words.holdout_caveat(selection)}",
         ]
-        for j in features
-    ]
-    return rows if selection.n_runs > 1 else [row[:-1] for row in rows]
-
-
-def chosen(selection: Selection) -> np.ndarray:
-    return selection.ranking[: selection.mask.sum()]
+    if summary := words.families(selection):
+        found = hiding_families(selection)
+        lines.append(summary)
+        lines += [f"  {quoted(family.members)}" for family in found[: words.MAX_NAMED]]
+        if len(found) > words.MAX_NAMED:
+            lines.append(f"  and {len(found) - words.MAX_NAMED} more")
+        if "next_command" not in selection.settings:
+            lines.append(f"  {words.grouping_advice(selection)}")
+    if hard := words.overshadowed(selection):
+        lines.append(hard)
+    if selection.untested:
+        lines.append(f"Not tested: {quoted(selection.untested)}.")
+    lines += [f"Warning: {message}" for message in selection.diagnostics.warnings]
+    if command := selection.settings.get("next_command"):
+        lines += [f"Next, {selection.settings['next_reason']}:", f"  {command}"]
+    return lines
 
 
 def as_text(selection: Selection) -> str:
-    lines, features = [headline(selection)], chosen(selection)
+    lines, features = [headline(selection), *_before(selection)], chosen(selection)
     if len(features):
-        rows = cells(selection, features[:MAX_PRINTED])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for name, *numbers in rows:
-            padded = [text.rjust(width) for text, width in zip(numbers, widths[1:], strict=True)]
-            lines.append("  ".join(["", name.ljust(widths[0]), *padded]))
+        lines += ["", *_aligned(cells(selection, features[:MAX_PRINTED]))]
         if len(features) > MAX_PRINTED:
             lines.append(f"  and {len(features) - MAX_PRINTED} more")
-    else:
-        lines.append(why_empty(selection))
-    return "\n".join(lines + remarks(selection))
+        lines += ["", *(f"  {line}" for line in legend(selection))]
+    if after := _after(selection):
+        lines += ["", *after]
+    return "\n".join(lines)
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    # A line break or an escape code in a name must not reach the terminal.
+    rows = [[name if name.isprintable() else repr(name), *rest] for name, *rest in rows]
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(["", name + " " * (widths[0] - _width(name)), *map(str.rjust, rest, widths[1:])])
+        for name, *rest in rows
+    ]
+
+
+def _width(text: str) -> int:
+    """In a terminal's cells: two for a Chinese character, none for a combining accent."""
+    letters = [letter for letter in text if not unicodedata.combining(letter)]
+    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in letters)
 
 
 def html_table(rows: list[list[str]]) -> str:
@@ -106,12 +122,16 @@ def html_table(rows: list[list[str]]) -> str:
 
 
 def as_html(selection: Selection) -> str:
-    features = chosen(selection)
-    table = html_table(cells(selection, features)) if len(features) else ""
-    texts = ([] if table else [why_empty(selection)]) + remarks(selection)
-    paragraphs = "".join(f"<p>{escape(text)}</p>" for text in texts)
+    def paragraphs(texts: list[str]) -> str:
+        return "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+    table = ""
+    if len(features := chosen(selection)):
+        terms = "<br>".join(map(escape, legend(selection)))
+        table = f"{html_table(cells(selection, features))}<p><small>{terms}</small></p>"
     # The classes keep a notebook from typesetting a name such as $a_b$.
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p><strong>{escape(headline(selection))}</strong></p>{table}{paragraphs}</div>"
+        f"<p><strong>{escape(headline(selection))}</strong></p>"
+        f"{paragraphs(_before(selection))}{table}{paragraphs(_after(selection))}</div>"
     )

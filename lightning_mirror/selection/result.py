@@ -7,7 +7,7 @@ import json
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass, replace
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -16,8 +16,9 @@ import numpy as np
 
 from ..core.arguments import check_choice, check_level, quoted
 from ..core.files import spreadsheet_text, write_all
-from .combine import COMBINERS, combined_q_values
+from .combine import COMBINERS, combined_q_values, measured_mean, q_values_of_runs
 from .diagnostics import Diagnostics, pooled
+from .findings import Curve, Family, Holdout, restored
 from .threshold import mirror_q_values
 
 if TYPE_CHECKING:
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = "lightning_mirror.selection"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+SCALES = ("target", "output", "standardised")
 
 
 class Selection:
@@ -35,29 +37,49 @@ class Selection:
         fdr: the level.
         statistics: M_j for each of ``feature_names`` (F for the F test). Large is strong.
         q_values: the smallest level at which each feature is selected; 1 means never.
-        effects: (features, time), oldest step first: the mean change in the model's output for
-            one standard deviation of the input. Of a group's columns, and of a model's outputs,
-            the pair with the largest effect is shown.
+        effects: (features, time), oldest step first: the mean change in the prediction, in
+            ``unit``, for one standard deviation of the input. Of a group's columns, and of a
+            model's outputs, the pair with the largest effect is shown.
+        impact: how much each feature moves the prediction, in ``unit``: the standard deviation
+            of the prediction when that feature alone varies as it does in the data. It sees
+            curved and paired effects. NaN where it was not measured.
+        scale: what ``unit`` is: that of the ``"target"``, that of the model's ``"output"``, or
+            the target's standard deviation (``"standardised"``).
+        curves: how the prediction follows each of the top features.
+        families: near-duplicate features, which hide each other.
+        untested: features that were not tested, being constant, duplicated, exactly collinear
+            or calendar controls.
+        holdout: errors on held-out rows with all inputs and with the selected ones, or None.
         runs: (runs, features), the statistics of each run that was combined.
         method: ``"mirror"``, ``"f_test"``, or the rule that combined several runs.
         diagnostics: whether the selection can be trusted.
         convergence: (step, mean held-out kernel objective) while the G_j were optimised.
         notes: what was dropped, filled or left untested on the way.
+        alerts: those of the notes that were raised as warnings.
     """
 
     fdr: float
     statistics: np.ndarray
     q_values: np.ndarray
     effects: np.ndarray
+    impact: np.ndarray
+    scale: str
+    curves: tuple[Curve, ...]
+    families: tuple[Family, ...]
+    untested: tuple[str, ...]
+    holdout: Holdout | None
     method: str
     n_decoys: int
     diagnostics: Diagnostics
     convergence: tuple[tuple[int, float], ...]
     notes: tuple[str, ...]
+    alerts: tuple[str, ...]
     runs: np.ndarray
+    run_decoys: tuple[int, ...]
     _feature_names: tuple[str, ...]
     _columns: tuple[str, ...]
     _feature_of: np.ndarray
+    _question: dict[str, Any]
     _settings: dict[str, Any]
     _versions: dict[str, str]
 
@@ -79,6 +101,15 @@ class Selection:
         notes: Iterable[str] = (),
         settings: Mapping[str, Any] | None = None,
         versions: Mapping[str, str] | None = None,
+        run_decoys: Iterable[int] | None = None,
+        impact: Any = None,
+        scale: str = "standardised",
+        curves: Iterable[Curve] = (),
+        families: Iterable[Family] = (),
+        untested: Iterable[str] = (),
+        holdout: Holdout | None = None,
+        alerts: Iterable[str] = (),
+        question: Mapping[str, Any] | None = None,
     ) -> None:
         statistics = _frozen(statistics)
         count = len(statistics)
@@ -88,30 +119,60 @@ class Selection:
         if q_values is None:
             q_values = mirror_q_values(statistics, n_decoys)
         effects = _frozen(np.zeros((count, 1)) if effects is None else effects)
-        if not count == len(names) == len(q_values) == len(effects):
-            raise ValueError("Statistics, names, q-values and effects differ in length.")
+        impact = _frozen(np.full(count, np.nan) if impact is None else impact)
+        if not count == len(names) == len(q_values) == len(effects) == len(impact):
+            raise ValueError("Statistics, names, q-values, effects and impact differ in length.")
+        runs = _frozen([statistics] if runs is None else runs)
         self.__dict__.update(
             fdr=check_level(fdr),
             statistics=statistics,
             q_values=_frozen(q_values),
             effects=effects,
+            impact=impact,
+            scale=check_choice("scale", scale, SCALES),
+            curves=tuple(curves),
+            families=tuple(families),
+            untested=tuple(map(str, untested)),
+            holdout=holdout,
             method=method,
             n_decoys=int(n_decoys),
             diagnostics=diagnostics or Diagnostics(),
             convergence=tuple((int(step), float(value)) for step, value in convergence),
             notes=tuple(notes),
-            runs=_frozen([statistics] if runs is None else runs),
+            alerts=tuple(alerts),
+            runs=runs,
+            run_decoys=tuple(map(int, run_decoys or [n_decoys] * len(runs))),
             _feature_names=tuple(map(str, names)),
             _columns=tuple(map(str, names if columns is None else columns)),
             _feature_of=_frozen(range(count) if feature_of is None else feature_of, int),
-            _settings=json.loads(json.dumps(dict(settings or {}), default=_plain)),
+            _question=_as_json(dict(question or {})),
+            _settings=_as_json(dict(settings or {})),
             _versions=_installed_versions() if versions is None else dict(versions),
         )
 
     @property
     def feature_names(self) -> list[str]:
-        """Every tested feature or group, in the order of the input."""
+        """Every feature or group but the controls, in the order of the input."""
         return list(self._feature_names)
+
+    @property
+    def n_tested(self) -> int:
+        return len(self._feature_names) - len(self.untested)
+
+    @property
+    def hiding_families(self) -> list[Family]:
+        """The families that have a member which was tested and is not selected."""
+        settled = {*self.names, *self.untested}
+        return [family for family in self.families if not settled.issuperset(family.members)]
+
+    @property
+    def unit(self) -> str:
+        """What ``effects``, ``impact`` and ``curves`` are measured in."""
+        if self.scale == "target":
+            return str(self._question.get("unit") or "the target's unit")
+        if self.scale == "output":
+            return "the unit of the model's output"
+        return "standard deviations of the target"
 
     @property
     def mask(self) -> np.ndarray:
@@ -143,13 +204,22 @@ class Selection:
         """The share of the runs that select each feature at this level."""
         if self.n_runs == 1:
             return _frozen(self.mask)
-        chosen = [mirror_q_values(run, self.n_decoys) <= self.fdr for run in self.runs]
-        return _frozen(np.mean(chosen, axis=0))
+        return _frozen(np.mean(q_values_of_runs(self.runs, self.run_decoys) <= self.fdr, axis=0))
 
     @property
     def column_mask(self) -> np.ndarray:
         """For each column of the input, whether it is a control or in a selected feature."""
         return _frozen((self._feature_of < 0) | self.mask[self._feature_of], bool)
+
+    def columns_of(self, feature: str) -> list[str]:
+        """The columns of the input that make up a feature."""
+        columns = np.flatnonzero(self._feature_of == self._feature_names.index(feature))
+        return [self._columns[column] for column in columns]
+
+    @property
+    def question(self) -> dict[str, Any]:
+        """The target, unit, lookback and horizon, if the inputs came as a frame of series."""
+        return dict(self._question)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -161,7 +231,10 @@ class Selection:
 
     def at(self, fdr: float) -> Selection:
         """The same evidence at another level, with no refit."""
-        return self.replace(fdr=fdr)
+        other = self.replace(fdr=fdr)
+        if self.holdout is None or np.array_equal(other.mask, self.mask):
+            return other
+        return other.replace(holdout=replace(self.holdout, selected=None))
 
     def transform(self, X: Any) -> Any:
         """Keep the controls and selected columns of an array, tensor or frame, in their order."""
@@ -176,7 +249,10 @@ class Selection:
                 return X.iloc[:, keep]
             return X[[labels[name] for name in wanted]]
         X = X if hasattr(X, "shape") else np.asarray(X)
-        if X.shape[-1] != len(self._columns):
+        # Of a model with several input tensors, the first may be given alone.
+        if X.shape[-1] in self._settings.get("input_widths", [])[:1]:
+            keep = keep[keep < X.shape[-1]]
+        elif X.shape[-1] != len(self._columns):
             raise ValueError(
                 f"X has {X.shape[-1]} features on its last axis, but the selection was made on "
                 f"{len(self._columns)}."
@@ -193,12 +269,17 @@ class Selection:
             "statistic": self.statistics,
             "q_value": self.q_values,
             "frequency": self.frequency,
+            "tested": ~np.isin(self.feature_names, self.untested),
+            "impact": self.impact,
         }
         table |= {f"effect_lag{lag}": effect for lag, effect in enumerate(self.effects.T[::-1])}
         return pd.DataFrame(table).iloc[self.ranking].reset_index(drop=True)
 
     def plot(self, kind: str = "all") -> Figure:
-        """A figure of "statistics", "effects", "levels", "convergence", or "all" of them."""
+        """A figure of one kind, or of "all" that there are.
+
+        The kinds are "impact", "curves", "statistics", "effects", "levels" and "convergence".
+        """
         figure: Figure = _display().as_figure(self, kind)
         return figure
 
@@ -241,8 +322,8 @@ class Selection:
         for part in parts:
             if part.method == "f_test":
                 raise ValueError("F tests draw nothing at random, so there is nothing to combine.")
-            if (part.feature_names, part.n_decoys) != (first.feature_names, first.n_decoys):
-                raise ValueError("Selections to combine need the same features and n_decoys.")
+            if part.feature_names != first.feature_names:
+                raise ValueError("Selections to combine need the same features.")
             if fdr is None and part.fdr != first.fdr:
                 raise ValueError("The selections have different levels: say which, with fdr=.")
         level = first.fdr if fdr is None else fdr
@@ -251,11 +332,19 @@ class Selection:
         runs = np.concatenate([part.runs for part in parts])
         if runs.any() and len(np.unique(runs[runs.any(axis=1)], axis=0)) < runs.any(axis=1).sum():
             raise ValueError("Two of the runs are identical. Give each run a seed of its own.")
+        run_decoys = [count for part in parts for count in part.run_decoys]
+        # Sizes in different units cannot be averaged.
+        alike = [part for part in parts if part.scale == first.scale]
+        weights = [part.n_runs for part in alike]
         return first.replace(
             statistics=runs.mean(axis=0),
             fdr=level,
-            effects=np.average([p.effects for p in parts], 0, [p.n_runs for p in parts]),
-            q_values=combined_q_values(runs, first.n_decoys, method),
+            effects=np.average([part.effects for part in alike], 0, weights),
+            impact=measured_mean([part.impact for part in alike], weights),
+            families=[_mean_family(family, alike) for family in first.families],
+            holdout=None,
+            q_values=combined_q_values(runs, run_decoys, method),
+            run_decoys=run_decoys,
             method=method,
             runs=runs,
             diagnostics=pooled([part.diagnostics for part in parts]),
@@ -271,8 +360,9 @@ class Selection:
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types only, which a weights-only checkpoint can also hold."""
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "selected": self.names}
-        fields = self._arguments() | {"diagnostics": asdict(self.diagnostics)}
-        return dict(json.loads(json.dumps(header | fields, default=_plain)))
+        # JSON has no NaN.
+        impact = [None if np.isnan(size) else size for size in self.impact]
+        return dict(_as_json(header | self._arguments() | {"impact": impact}))
 
     @classmethod
     def from_dict(cls, stored: Any) -> Selection:
@@ -284,10 +374,16 @@ class Selection:
                 f"{FORMAT_VERSION}. Upgrade lightning_mirror."
             )
         fields = {k: v for k, v in stored.items() if not k.startswith("format") and k != "selected"}
-        checks: dict[str, Any] = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in stored["diagnostics"].items()
-        }
-        return cls(**fields | {"diagnostics": Diagnostics(**checks)})
+        if stored["format_version"] == 1:
+            # A network then learnt a standardised target, and its effects stayed on that scale.
+            is_linear = stored["settings"].get("model") == "linear"
+            fields["scale"] = "target" if is_linear else "standardised"
+        fields["diagnostics"] = restored(Diagnostics, stored["diagnostics"])
+        fields["curves"] = [restored(Curve, curve) for curve in stored.get("curves", ())]
+        fields["families"] = [restored(Family, family) for family in stored.get("families", ())]
+        if stored.get("holdout"):
+            fields["holdout"] = restored(Holdout, stored["holdout"])
+        return cls(**fields)
 
     # Pickles written by release 0.1 call it by this name.
     _from_dict = from_dict
@@ -320,7 +416,19 @@ def _frozen(values: Any, dtype: type = float) -> np.ndarray:
     return array
 
 
+def _mean_family(family: Family, parts: Sequence[Selection]) -> Family:
+    same = [other for part in parts for other in part.families if other.members == family.members]
+    impacts = [other.impact for other in same if other.impact is not None]
+    return replace(family, impact=float(np.mean(impacts)) if impacts else None)
+
+
+def _as_json(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=_plain))
+
+
 def _plain(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        return asdict(value)
     return value.tolist() if isinstance(value, (np.ndarray, np.generic)) else str(value)
 
 
