@@ -6,7 +6,7 @@ A cell is DATA/NOISE.
 from __future__ import annotations
 
 from lightning_mirror.data.design import make_design
-from lightning_mirror.linear.procedure import Options
+from lightning_mirror.linear.options import Options
 from lightning_mirror.simulate import NOISES, plant
 
 from . import harness

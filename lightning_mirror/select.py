@@ -14,9 +14,10 @@ from .data.inputs import Inputs, as_inputs
 from .data.target import single_target
 from .selection.combine import COMBINERS
 from .selection.result import Selection
+from .selection.threshold import floor_warning
 
 MODELS = ("linear", "gru", "lstm", "transformer", "mlp")
-LINEAR_OPTIONS = ("method", "noise", "covariance", "screen")
+LINEAR_OPTIONS = ("method", "noise", "covariance", "screen", "n_decoys")
 DATA_OPTIONS = (
     *("task", "mirror", "n_decoys", "gate", "sparsity", "optimise_g"),
     *("val_fraction", "gap", "batch_size"),
@@ -26,6 +27,8 @@ RUN_OPTIONS = (
     *("max_epochs", "accelerator", "model_options"),
 )
 
+Draw = Callable[[int], Selection]
+"""One run from a seed."""
 Runner = Callable[[int, Any], Selection]
 """One run from (seed, another y or None), reusing whatever depends on neither."""
 
@@ -42,6 +45,7 @@ def select_features(
     series: Any = None,
     n_runs: int = 1,
     combine: str = "inclusion",
+    holdout: bool | None = None,
     seed: int | None = 0,
     **options: Any,
 ) -> Selection:
@@ -59,19 +63,43 @@ def select_features(
         series: one label a row, for a panel.
         n_runs: independent draws of the mirrors, combined into one steadier selection.
         combine: "inclusion" or "e_values"; see ``Selection.combine``.
+        holdout: whether to measure, on held-out rows, the error with all inputs and with the
+            selected ones. By default only for "linear": a network is trained twice more.
         seed: None draws one.
         **options: for "linear", those of ``GroupGaussianMirror``: method, noise, covariance,
-            screen. Otherwise those of ``MirrorDataModule`` (mirror, n_decoys, gate, sparsity,
-            optimise_g, task, val_fraction, gap, batch_size) and of ``MirrorSelector``
+            screen, n_decoys. Otherwise those of ``MirrorDataModule`` (mirror, n_decoys, gate,
+            sparsity, optimise_g, task, val_fraction, gap, batch_size) and of ``MirrorSelector``
             (attribution, statistic, n_draws, output), max_epochs, accelerator, and
             model_options, a dict for ``SequenceModel``.
     """
     inputs = as_inputs(X, y, feature_names, groups, series)
-    run = make_runner(inputs, fdr, model, controls, n_runs, combine, options)
-    selection = run(resolve_seed(seed), None)
+    selection = select_from(inputs, fdr, model, controls, n_runs, combine, holdout, seed, **options)
     for message in selection.diagnostics.warnings:
         warn(message)
     return selection
+
+
+def select_from(
+    inputs: Inputs,
+    fdr: float = 0.1,
+    model: str = "gru",
+    controls: Any = None,
+    n_runs: int = 1,
+    combine: str = "inclusion",
+    holdout: bool | None = None,
+    seed: int | None = 0,
+    **options: Any,
+) -> Selection:
+    """``select_features``, but the warnings about the result are left to the caller."""
+    if holdout not in (None, True, False):
+        raise ValueError(f"holdout must be True, False or None; got {holdout!r}.")
+    seed = resolve_seed(seed)
+    path = _path(inputs, fdr, model, controls, n_runs, combine, options)
+    is_scored = model == "linear" if holdout is None else holdout
+    if is_scored:
+        path.check_holdout()
+    selection = _combined(path.draws(None), seed, n_runs, combine)
+    return path.with_holdout(selection) if is_scored else selection
 
 
 def make_runner(
@@ -84,58 +112,92 @@ def make_runner(
     options: dict[str, Any],
 ) -> Runner:
     """Checks every option and the inputs, and leaves the long work to the runner."""
+    path = _path(inputs, fdr, model, controls, n_runs, combine, options)
+    return lambda seed, y: _combined(path.draws(y), seed, n_runs, combine)
+
+
+def _combined(draw: Draw, seed: int, n_runs: int, combine: str) -> Selection:
+    if n_runs == 1:
+        return draw(seed)
+    seeds = [seed, *(derived_seed(seed, "run", number) for number in range(1, n_runs))]
+    return Selection.combine([draw(one) for one in track(seeds, "Runs")], method=combine)
+
+
+def _path(
+    inputs: Inputs,
+    fdr: float,
+    model: str,
+    controls: Any,
+    n_runs: int,
+    combine: str,
+    options: dict[str, Any],
+) -> _LinearPath | _NeuralPath:
     check_level(fdr)
     check_count("n_runs", n_runs)
     check_choice("combine", combine, COMBINERS)
     is_linear = check_choice("model", model, MODELS) == "linear"
-    if is_linear and options.get("n_decoys") == 1:
-        options = {name: value for name, value in options.items() if name != "n_decoys"}
     allowed = LINEAR_OPTIONS if is_linear else DATA_OPTIONS + RUN_OPTIONS
     if unknown := [name for name in options if name not in allowed]:
-        hint = ' With few true features, use method="f_test".' if "n_decoys" in unknown else ""
         raise ValueError(
-            f"model={model!r} has no option {quoted(unknown)}; it takes {', '.join(allowed)}.{hint}"
+            f"model={model!r} has no option {quoted(unknown)}; it takes {', '.join(allowed)}."
         )
-    if options.get("method") == "f_test" and n_runs > 1:
-        raise ValueError("The F test draws nothing at random, so n_runs must be 1.")
-    draws = (_linear_draws if is_linear else _neural_draws)(inputs, fdr, model, controls, options)
-
-    def run(seed: int, y: Any) -> Selection:
-        seeds = [seed, *(derived_seed(seed, "run", number) for number in range(1, n_runs))]
-        draw = draws(y)
-        runs = [draw(one) for one in (track(seeds, "Runs") if n_runs > 1 else seeds)]
-        return runs[0] if n_runs == 1 else Selection.combine(runs, method=combine)
-
-    return run
+    if is_linear:
+        return _LinearPath(inputs, fdr, controls, n_runs, options)
+    return _NeuralPath(inputs, fdr, model, controls, options)
 
 
-def _linear_draws(
-    inputs: Inputs, fdr: float, model: str, controls: Any, options: dict[str, Any]
-) -> Callable[[Any], Callable[[int], Selection]]:
-    from .linear.procedure import LinearFit, Options
+class _LinearPath:
+    def __init__(
+        self, inputs: Inputs, fdr: float, controls: Any, n_runs: int, options: dict[str, Any]
+    ) -> None:
+        from .linear.options import Options
 
-    checked = Options(fdr, **options)
-    design = inputs.design(controls, memory=linear_bytes)
-    return lambda y: (
-        LinearFit(
-            design, single_target(inputs.y if y is None else y, len(design)), checked
-        ).selection
-    )
+        self.options = Options(fdr, **options)
+        if n_runs > 1 and not self.options.draws_decoys:
+            raise ValueError("The F test draws nothing at random, so n_runs must be 1.")
+        self.y, self.design = inputs.y, inputs.design(controls, memory=linear_bytes)
+
+    def draws(self, y: Any) -> Draw:
+        from .linear.procedure import LinearFit
+
+        target = single_target(self.y if y is None else y, len(self.design))
+        return LinearFit(self.design, target, self.options).selection
+
+    def check_holdout(self) -> None:
+        """It picks its own rows, so there is nothing to check."""
+
+    def with_holdout(self, selection: Selection) -> Selection:
+        from .linear.holdout import with_holdout
+
+        return with_holdout(selection, self.design, single_target(self.y, len(self.design)))
 
 
-def _neural_draws(
-    inputs: Inputs, fdr: float, model: str, controls: Any, options: dict[str, Any]
-) -> Callable[[Any], Callable[[int], Selection]]:
-    from .plugin.classes import MirrorDataModule
-    from .plugin.runs import fit_and_select
+class _NeuralPath:
+    def __init__(
+        self, inputs: Inputs, fdr: float, model: str, controls: Any, options: dict[str, Any]
+    ) -> None:
+        from .plugin.classes import MirrorDataModule
 
-    data_options = {name: options[name] for name in DATA_OPTIONS if name in options}
-    run_options = {name: options[name] for name in RUN_OPTIONS if name in options}
-    latest = MirrorDataModule(inputs, controls=controls, **data_options)
+        data_options = {name: options[name] for name in DATA_OPTIONS if name in options}
+        self.run_options = {name: options[name] for name in RUN_OPTIONS if name in options}
+        self.fdr, self.model = fdr, model
+        self.data = MirrorDataModule(inputs, controls=controls, **data_options)
+        if (count := options.get("n_decoys", "auto")) != "auto" and (
+            too_few := floor_warning(len(self.data.feature_names), count, fdr)
+        ):
+            warn(too_few)
 
-    def draw(seed: int, y: Any) -> Selection:
-        nonlocal latest
-        latest = latest.redraw(seed, y=y)
-        return fit_and_select(latest, model, fdr=fdr, **run_options)
+    def draws(self, y: Any) -> Draw:
+        from .plugin.runs import fit_and_select
 
-    return lambda y: lambda seed: draw(seed, y)
+        def draw(seed: int) -> Selection:
+            self.data = self.data.redraw(seed, y=y)
+            return fit_and_select(self.data, self.model, fdr=self.fdr, **self.run_options)
+
+        return draw
+
+    def check_holdout(self) -> None:
+        raise ValueError("holdout is for model='linear'.")
+
+    def with_holdout(self, selection: Selection) -> Selection:
+        return selection

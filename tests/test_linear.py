@@ -23,7 +23,7 @@ BLOCKS = [slice(1, 4), slice(4, 5), slice(5, 10)]
 
 
 def selection(X, y, fdr=0.2, **options):
-    return GroupGaussianMirror(fdr, **options).fit(X, y).selection_
+    return GroupGaussianMirror(fdr, holdout=False, **options).fit(X, y).selection_
 
 
 def residual(of, on):
@@ -160,7 +160,7 @@ def test_heavy_tailed_noise(rng):
 def test_the_f_test_has_no_floor(rng):
     X = rng.standard_normal((300, 20))
     y = X[:, 3] + rng.standard_normal(300)
-    assert "f_test" in str(selection(X, y, 0.05))
+    assert "f_test" in str(selection(X, y, 0.05, n_decoys=1))
     assert selection(X, y, 0.05, method="f_test").names == ["x3"]
 
 
@@ -233,7 +233,8 @@ def test_collinearity_between_features_is_named(rng):
         "'flat'",
         "'copy' duplicates 'x0'",
         "'b' duplicates",
-        "'x8', 'x9', 'total', 'u', 'v', 'w'",
+        "--group x8 x9 total)",
+        "--group u v w)",
     ):
         assert part in " ".join(result.notes)
     assert_finds_the_drivers(result)
@@ -268,7 +269,8 @@ def test_in_a_pipeline_with_names_and_controls():
 
 def test_the_front_agrees_with_the_estimator_and_combines_runs():
     X, y = easy_problem()
-    assert select_features(X, y, model="linear", fdr=0.2, seed=5) == selection(X, y, random_state=5)
+    estimator = GroupGaussianMirror(0.2, random_state=5).fit(X, y)
+    assert select_features(X, y, model="linear", fdr=0.2, seed=5) == estimator.selection_
     assert_finds_the_drivers(select_features(X, y, model="linear", fdr=0.2, n_runs=5))
     result = check_fdr(easy_problem(n=800, p=30)[0], model="linear", fdr=0.2)
     assert result.holds

@@ -15,7 +15,9 @@ from ..core.limits import linear_bytes
 from ..core.seeds import resolve_seed
 from ..data.inputs import as_inputs
 from ..data.target import single_target
-from .procedure import LinearFit, Options
+from .holdout import with_holdout
+from .options import Options, check_flag
+from .procedure import LinearFit
 from .two_stage import Screener
 
 
@@ -29,8 +31,9 @@ class GroupGaussianMirror(SelectorMixin, BaseEstimator):
         fdr: the level of the false discovery rate.
         groups: one label a column, a {column: label} mapping, or "auto" to join near-duplicates.
         controls: columns that are adjusted for and not tested. ``transform`` keeps them.
-        method: "mirror", or "f_test" for partial F tests with Benjamini-Hochberg, which can
-            select fewer than 1 / fdr features.
+        method: "mirror", or "f_test" for partial F tests with Benjamini-Hochberg.
+        n_decoys: decoys a feature. A selection needs at least 1 / (n_decoys * fdr) features.
+            "auto" takes enough to select a single one, and 1 for the paper's "ols" and "gls".
         noise: "robust" allows for autocorrelation, heavy tails and unequal variances. "ols" is
             the paper's plain version. "gls" is that after whitening.
         covariance: of the noise, (rows, rows) or (rows,) variances. Without it, whitening uses
@@ -38,8 +41,14 @@ class GroupGaussianMirror(SelectorMixin, BaseEstimator):
         screen: "auto" screens a wide design with a group lasso; "group_lasso" always does, and
             "none" never. A function of (X, y, the feature number of each column) that returns a
             mask or the numbers of the features to keep is always used.
+        holdout: whether to measure, on the last rows, the error with all inputs and with the
+            selected ones.
         random_state: a seed, a numpy generator, or None for a fresh draw.
     """
+
+    # For estimators that release 0.1 pickled, which lack these two.
+    n_decoys: int | str = 1
+    holdout: bool = False
 
     def __init__(
         self,
@@ -48,33 +57,42 @@ class GroupGaussianMirror(SelectorMixin, BaseEstimator):
         groups: Any = None,
         controls: Any = None,
         method: str = "mirror",
+        n_decoys: int | str = "auto",
         noise: str = "robust",
         covariance: Any = None,
         screen: str | Screener = "auto",
+        holdout: bool = True,
         random_state: Any = 0,
     ) -> None:
         self.fdr = fdr
         self.groups = groups
         self.controls = controls
         self.method = method
+        self.n_decoys = n_decoys
         self.noise = noise
         self.covariance = covariance
         self.screen = screen
+        self.holdout = holdout
         self.random_state = random_state
 
     def fit(
         self, X: Any, y: Any = None, *, feature_names: Any = None, series: Any = None
     ) -> GroupGaussianMirror:
         """``series`` labels the rows of a panel, so that whitening stays within each series."""
-        options = Options(self.fdr, self.method, self.noise, self.covariance, self.screen)
+        options = Options(
+            self.fdr, self.method, self.noise, self.covariance, self.screen, self.n_decoys
+        )
+        check_flag("holdout", self.holdout)
         inputs = as_inputs(X, y, feature_names, self.groups, series)
         if inputs.y is None:
             raise ValueError(
                 "GroupGaussianMirror requires y to be passed, but the target y is None."
             )
         design = inputs.design(self.controls, min_rows=3, memory=linear_bytes)
-        fit = LinearFit(design, single_target(inputs.y, len(design)), options)
-        self.selection_ = fit.selection(self._seed())
+        target = single_target(inputs.y, len(design))
+        self.selection_ = LinearFit(design, target, options).selection(self._seed())
+        if self.holdout:
+            self.selection_ = with_holdout(self.selection_, design, target)
         self.__dict__.pop("feature_names_in_", None)
         if hasattr(X, "columns"):
             validate_data(self, X, skip_check_array=True)

@@ -2,51 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+import shlex
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..core.alerts import warn
-from ..core.arguments import check_choice, check_level, quoted
+from ..core.arguments import quoted
 from ..core.seeds import random_stream
 from ..data.design import Design
+from ..data.overview import describe, merged
 from ..selection.diagnostics import Diagnostics
+from ..selection.findings import Family
 from ..selection.result import Selection
-from ..selection.threshold import step_up_q_values
+from ..selection.threshold import floor_warning
 from ..tuning.linear import LEVERAGE_CORRECTION, MAX_INFLATION, MAX_LEFT_OUT_LEVERAGE
+from .curvature import curvature_warning
+from .impact import with_sizes
 from .matrix import Matrix, design_matrix
+from .methods import METHODS, Evidence
+from .options import Options
 from .regression import CollinearError, Regression
-from .statistics import Sandwich, f_tests, paper_statistics, sandwich, wild_statistics
-from .two_stage import Screener, is_wide, screen
-from .whitening import checked_covariance, fit_autoregression, whiten_by_covariance
+from .statistics import Sandwich, sandwich
+from .two_stage import is_wide, screen
+from .whitening import Whitener, checked_covariance, covariance_whitener, fit_autoregression
 
-METHODS = ("mirror", "f_test")
-NOISES = ("robust", "ols", "gls")
 SCREEN_FULL = (
     "The screen filled its budget, so it may have dropped a true feature, which would void the "
     "FDR guarantee. Use more rows, a shorter lookback or fewer features."
 )
-
-
-@dataclass(frozen=True)
-class Options:
-    """As ``GroupGaussianMirror`` describes them."""
-
-    fdr: float = 0.1
-    method: str = "mirror"
-    noise: str = "robust"
-    covariance: Any = None
-    screen: str | Screener = "auto"
-
-    def __post_init__(self) -> None:
-        check_level(self.fdr)
-        check_choice("method", self.method, METHODS)
-        check_choice("noise", self.noise, NOISES)
-        if not callable(self.screen):
-            check_choice("screen", self.screen, ("auto", "group_lasso", "none"))
-        if self.covariance is not None and self.noise == "ols":
-            raise ValueError('noise="ols" ignores a covariance. Use noise="gls" or "robust".')
 
 
 class LinearFit:
@@ -54,10 +39,14 @@ class LinearFit:
 
     def __init__(self, design: Design, y: np.ndarray, options: Options) -> None:
         self.design, self.options = design, options
-        self.notes, self.diagnostics = list(design.notes), Diagnostics()
+        self.overview, self.diagnostics = describe(design), Diagnostics()
+        self.relations: list[list[int]] = []
         covariance = options.covariance
         if covariance is not None:
             covariance = checked_covariance(covariance, len(design))
+        too_few = floor_warning(len(design.members()), options.decoy_count, options.fdr)
+        if too_few and options.draws_decoys:
+            self._alert(too_few)
         self.y_scale = float(y.std())
         y, features = (y - y.mean()) / self.y_scale, None
         self.is_screened = options.screen != "none" and (
@@ -68,7 +57,7 @@ class LinearFit:
             rows, features = found.later_rows, found.features
             design, y = design.subset(rows), y[rows]
             covariance = None if covariance is None else covariance[(rows,) * covariance.ndim]
-            self.notes.append(
+            self.overview["notes"].append(
                 f"A screen on the first half of the rows kept {len(features)} features, which "
                 "were tested on the second half."
             )
@@ -80,29 +69,35 @@ class LinearFit:
                 f"Too few rows: {len(y)} samples for {self.matrix.values.shape[1]} columns. "
                 'Use screen="auto".'
             )
-        self.regression = self._whitened_regression(y, design.series, covariance)
+        self.regression, whiten = self._whitened_regression(y, design.series, covariance)
+        self._report_collinearity()
         self.blocks = list(self.matrix.blocks.values())
         self.robust: Sandwich | None = None
         if options.noise == "robust":
             self.robust = sandwich(self.regression, self.blocks, LEVERAGE_CORRECTION)
-        self._diagnose()
+        self._diagnose(design, whiten)
+
+    def _alert(self, message: str) -> None:
+        self.overview["notes"].append(message)
+        self.overview["alerts"].append(message)
+        warn(message)
 
     def _whitened_regression(
         self, y: np.ndarray, series: np.ndarray, covariance: np.ndarray | None
-    ) -> Regression:
+    ) -> tuple[Regression, Whitener]:
         self.partials: list[float] = []
         if covariance is not None:
-            white = whiten_by_covariance(np.column_stack([y, self.matrix.values]), covariance)
-            return self._regression(white[:, 1:], white[:, 0])
-        regression = self._regression(self.matrix.values, y)
-        if self.options.noise == "ols":
-            return regression
-        process = fit_autoregression(regression, series, random_stream(0, "autoregression"))
-        self.partials = process.partials.tolist()
-        if not self.partials:
-            return regression
-        white = process.whiten(self.matrix.values, series)
-        return self._regression(white, process.whiten(y[:, None], series)[:, 0])
+            whiten = covariance_whitener(covariance)
+        else:
+            regression = self._regression(self.matrix.values, y)
+            if self.options.noise == "ols":
+                return regression, lambda values: values
+            process = fit_autoregression(regression, series, random_stream(0, "autoregression"))
+            self.partials = process.partials.tolist()
+            if not self.partials:
+                return regression, lambda values: values
+            whiten = partial(process.whiten, series=series)
+        return self._regression(whiten(self.matrix.values), whiten(y[:, None])[:, 0]), whiten
 
     def _regression(self, values: np.ndarray, y: np.ndarray) -> Regression:
         """Features that others determine exactly cannot be tested, and become controls."""
@@ -118,19 +113,25 @@ class LinearFit:
 
     def _without(self, error: CollinearError) -> Matrix:
         matrix, columns = self.matrix, np.arange(self.matrix.values.shape[1])
-        is_involved = np.isin(columns, error.involved)
-        lost = [j for j, block in matrix.blocks.items() if is_involved[block].any()]
-        if lost:
-            names = np.array(self.design.columns)[np.isin(self.design.feature_of, lost)]
-            self.notes.append(
-                f"These columns are exactly collinear, so they are adjusted for but not tested: "
-                f"{quoted(names, 30)}. Put them in one group, or drop one of them."
-            )
-            warn(self.notes[-1])
+        owners = np.full(len(columns), -1)
+        for feature, block in matrix.blocks.items():
+            owners[block] = feature
+        involved = (np.setdiff1d(owners[relation], -1).tolist() for relation in error.relations)
+        self.relations = merged([*self.relations, *involved])
+        lost = {feature for relation in self.relations for feature in relation}
         tested = [j for j in matrix.blocks if j not in lost]
         return matrix.keeping(~np.isin(columns, error.redundant), tested)
 
-    def _diagnose(self) -> None:
+    def _report_collinearity(self) -> None:
+        design, overview = self.design, self.overview
+        for features in map(sorted, self.relations):
+            names = [design.feature_names[j] for j in features]
+            columns = np.array(design.columns)[np.isin(design.feature_of, features)].tolist()
+            overview["untested"] += names
+            overview["families"].append(Family(tuple(names), is_exact=True))
+            self._alert(_collinear_message(columns, len(features)))
+
+    def _diagnose(self, design: Design, whiten: Whitener) -> None:
         regression, names = self.regression, self.design.feature_names
         too_close = [
             names[j]
@@ -145,38 +146,25 @@ class LinearFit:
         # No warning goes with it: with many columns, least squares can predict worse than a
         # constant and still test well.
         self.diagnostics = replace(self.diagnostics, too_close=tuple(too_close), skill=skill)
+        lost = [feature for relation in self.relations for feature in relation]
+        curved = curvature_warning(design, self.matrix, lost, regression, left_out, whiten)
+        if curved:
+            self.diagnostics = self.diagnostics.with_warning(curved)
 
     def selection(self, seed: int) -> Selection:
         design, options, matrix = self.design, self.options, self.matrix
         tested, count = list(matrix.blocks), len(design.feature_names)
-        statistics, q_values = np.zeros(count), None
+        statistics, q_values = np.zeros(count), np.ones(count)
         rng = random_stream(seed, "linear mirror")
-        if options.method == "f_test":
-            q_values = np.ones(count)
-            statistics[tested], p_values = f_tests(self.regression, self.blocks, self.robust)
-            q_values[tested] = step_up_q_values(p_values)
-        elif self.robust is None:
-            bases = list(matrix.bases.values())
-            statistics[tested] = paper_statistics(self.regression, self.blocks, bases, rng)
-        else:
-            statistics[tested] = wild_statistics(self.regression, self.blocks, self.robust, rng)
-
-        effects = np.zeros((count, design.n_steps))
-        for feature, block in matrix.blocks.items():
-            slopes = matrix.bases[feature] @ self.regression.coefficients[block] * self.y_scale
-            by_column = slopes.reshape(-1, design.n_steps)
-            effects[feature] = by_column[np.square(by_column).sum(axis=1).argmax()]
-        return Selection(
+        evidence = Evidence(matrix, self.regression, self.robust, options.decoy_count, rng)
+        statistics[tested], q_values[tested] = METHODS[options.method].test(evidence)
+        selection = Selection(
             statistics,
             fdr=options.fdr,
-            feature_names=design.feature_names,
-            effects=effects,
             q_values=q_values,
             method=options.method,
-            columns=design.columns,
-            feature_of=design.feature_of,
+            n_decoys=options.decoy_count,
             diagnostics=self.diagnostics,
-            notes=self.notes,
             settings={
                 "model": "linear",
                 "rows": len(design),
@@ -188,4 +176,24 @@ class LinearFit:
                 "screened": self.is_screened,
                 "seed": seed,
             },
+            **self.overview,
         )
+        slopes = {
+            j: matrix.bases[j] @ self.regression.coefficients[block] * self.y_scale
+            for j, block in matrix.blocks.items()
+        }
+        return with_sizes(selection, design, slopes)
+
+
+def _collinear_message(columns: list[str], n_features: int) -> str:
+    if n_features == 1:
+        return (
+            f"The untested inputs are exactly collinear with {quoted(columns, 30)}, which is "
+            "therefore adjusted for but not tested. Drop a control to test it."
+        )
+    return (
+        f"These columns are exactly collinear (one can be computed from the others), so they are "
+        f"adjusted for but not tested: {quoted(columns, 30)}. Test them as one group (groups, "
+        f"--group {shlex.join(columns[:30])}{' ...' if len(columns) > 30 else ''}), or leave one "
+        f"out (--ignore {shlex.quote(columns[-1])})."
+    )

@@ -15,11 +15,11 @@ CHUNK_VALUES = 2**23
 
 
 class CollinearError(Exception):
-    """``redundant`` columns are combinations of others; ``involved`` holds both kinds."""
+    """``redundant`` columns are combinations of others. Each relation holds one and its others."""
 
-    def __init__(self, redundant: np.ndarray, involved: np.ndarray) -> None:
+    def __init__(self, redundant: np.ndarray, relations: list[np.ndarray]) -> None:
         super().__init__("The columns are collinear.")
-        self.redundant, self.involved = redundant, involved
+        self.redundant, self.relations = redundant, relations
 
 
 class Regression:
@@ -80,8 +80,9 @@ def _collinearity(gram: np.ndarray) -> CollinearError:
     kept, redundant = pivots[:rank] - 1, pivots[rank:] - 1
     lower = factor[:rank, :rank]
     weights = linalg.solve_triangular(lower, factor[rank:, :rank].T, lower=True, trans="T")
-    partners = kept[(np.abs(weights) > MIN_COLLINEAR_WEIGHT).any(axis=1)]
-    return CollinearError(redundant, np.append(redundant, partners))
+    is_partner = np.abs(weights.T) > MIN_COLLINEAR_WEIGHT
+    relations = [np.append(kept[of], one) for one, of in zip(redundant, is_partner, strict=True)]
+    return CollinearError(redundant, relations)
 
 
 def symmetric_power(matrix: np.ndarray, exponent: float) -> np.ndarray:

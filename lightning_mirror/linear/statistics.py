@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..selection.statistic import signed_sum
+from ..selection.statistic import signed_sum, winning_margin
 from ..tuning.linear import MAX_LEVERAGE
 from .regression import Regression, symmetric_power
 
@@ -39,13 +39,22 @@ def paper_statistics(
     blocks: Sequence[slice],
     bases: Sequence[np.ndarray],
     rng: np.random.Generator,
+    n_decoys: int = 1,
 ) -> np.ndarray:
-    """M_j of Algorithm 1. ``bases`` turn a block's coefficients into those of its columns."""
+    """M_j of Algorithm 1. ``bases`` turn a block's coefficients into those of its columns.
+
+    With several decoys, b_j competes by its norm with that many draws of d_j.
+    """
     statistics = []
     for block, basis in zip(blocks, bases, strict=True):
-        products = drawn_noise_products(regression, basis.shape[1], rng)
-        plus, minus = mirror_coefficients(regression, block, products)
-        statistics.append(signed_sum(basis @ plus, basis @ minus))
+        draws = [drawn_noise_products(regression, basis.shape[1], rng) for _ in range(n_decoys)]
+        if n_decoys == 1:
+            plus, minus = mirror_coefficients(regression, block, draws[0])
+            statistics.append(signed_sum(basis @ plus, basis @ minus))
+            continue
+        shifts = np.array(draws) @ symmetric_power(regression.inverse_block(block), 0.5)
+        copies = np.vstack([regression.coefficients[block], shifts]) @ basis.T
+        statistics.append(winning_margin(np.linalg.norm(copies, axis=1)[None])[0])
     return np.array(statistics)
 
 
@@ -90,13 +99,21 @@ def sandwich(regression: Regression, blocks: Sequence[slice], correction: float)
 
 
 def wild_statistics(
-    regression: Regression, blocks: Sequence[slice], robust: Sandwich, rng: np.random.Generator
+    regression: Regression,
+    blocks: Sequence[slice],
+    robust: Sandwich,
+    rng: np.random.Generator,
+    n_decoys: int = 1,
 ) -> np.ndarray:
     """M_j of the studentised wild mirror.
 
     Its d_j = A_j (r xi / sqrt(1 - h)), for normal xi, is exactly N(0, V_j). Studentised by V_j
     it would be standard normal, while b_j so studentised has the heavier tails of a t. So d_j is
     drawn from that t, and null statistics stay symmetric where V_j rests on a few rows.
+
+    With several decoys, one huge draw from a heavy-tailed t would outrank every other feature
+    and block a small selection. So all of a feature's copies are first put on a scale with
+    normal tails, by one increasing map, which changes no winner.
     """
     statistics = []
     for block, covariance, freedom in zip(
@@ -104,8 +121,13 @@ def wild_statistics(
     ):
         real = symmetric_power(covariance, -0.5) @ regression.coefficients[block]
         left = max(freedom - len(real) + 1, 1.0)
-        decoy = rng.standard_normal(len(real)) * np.sqrt(freedom / rng.chisquare(left))
-        statistics.append(signed_sum((real + decoy) / 2, (real - decoy) / 2))
+        if n_decoys == 1:
+            decoy = rng.standard_normal(len(real)) * np.sqrt(freedom / rng.chisquare(left))
+            statistics.append(signed_sum((real + decoy) / 2, (real - decoy) / 2))
+            continue
+        decoys = rng.chisquare(len(real), n_decoys) / rng.chisquare(left, n_decoys)
+        sizes = np.sqrt(left * np.log1p(np.append(real @ real / freedom, decoys)))
+        statistics.append(winning_margin(sizes[None])[0])
     return np.array(statistics)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,9 @@ from scipy import linalg, signal
 
 from ..tuning import linear as tuning
 from .regression import Regression
+
+Whitener = Callable[[np.ndarray], np.ndarray]
+"""Takes the noise's correlation out of (rows, k) values."""
 
 
 @dataclass(frozen=True)
@@ -126,12 +130,12 @@ def checked_covariance(covariance: Any, n_rows: int) -> np.ndarray:
     return matrix
 
 
-def whiten_by_covariance(values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """L^-1 values, where covariance = L L'."""
+def covariance_whitener(covariance: np.ndarray) -> Whitener:
+    """The map from values to L^-1 values, where covariance = L L'."""
     if covariance.ndim == 1 and covariance.min() > 0:
-        return np.asarray(values / np.sqrt(covariance)[:, None])
+        return lambda values: values / np.sqrt(covariance)[:, None]
     try:
         factor = linalg.cholesky(covariance, lower=True)
     except ValueError:  # LinAlgError is one too.
         raise ValueError("covariance must be positive definite.") from None
-    return np.asarray(linalg.solve_triangular(factor, values, lower=True))
+    return lambda values: linalg.solve_triangular(factor, values, lower=True)

@@ -1,5 +1,15 @@
 """The linear path's tuned constants."""
 
+# Decoys
+
+MIN_AUTOMATIC_DECOYS = 20
+"""Twice what a single feature needs at level 0.1, and a lower level gets more. So one lucky decoy
+cannot block a lone driver, and e-values, which work at half the level, can select it too. Many
+more would lose weak features, each of which has to beat all of its own."""
+
+MAX_DECOYS = 1000
+"""Enough for a single feature at level 0.001."""
+
 # Robust variances
 
 LEVERAGE_CORRECTION = 2.0
@@ -85,3 +95,43 @@ exact fit would have no penalty."""
 
 STEP_GROWTH = 1.1
 """The solver's step grows by this after each success, to recover from earlier halvings."""
+
+# The check for curves
+
+CURVE_FALSE_ALARM = 0.02
+"""At most this share of truly linear targets draw the warning, by Bonferroni's bound. The bends
+overlap, so far fewer do."""
+
+KNOT_QUANTILES = (0.0, 0.1, 0.5, 0.9, 1.0)
+"""A bend is an input clipped between two neighbouring quantiles. Together they make any broken
+line with these corners, whatever the input's skew."""
+
+KNOT_ROWS = 500
+"""Rows enough to place the corners."""
+
+FADING_RATES = (0.6, 0.8, 0.93)
+"""Means of a window whose weights fade by these factors a step are bent too, for effects that
+are spread over about 2, 5 and 14 lags."""
+
+MAX_BENT_COLUMNS = 24
+"""The columns that are looked at. Those that the fit leans on come first, as both a curved input
+and its stand-ins are among them."""
+
+N_EXACT_BENDS = 32
+"""The bends that are tested exactly, at the cost of one more solve each."""
+
+MIN_NEW_SHARE = 1e-6
+"""A bend with less of its variance outside the linear model is already in it, as where a user
+supplies both an input and its positive part."""
+
+# The held-out comparison
+
+HELD_OUT_SHARE = 0.2
+"""The last fifth of the rows is scored."""
+
+MIN_HELD_OUT_ROWS = 10
+"""With fewer rows on either side, errors would say nothing, and none are reported."""
+
+RIDGE_PENALTIES = (30.0, 1.0, 0.03, 1e-3, 1e-5, 1e-8)
+"""Penalties a row, on standardised inputs, from nearly a constant to nearly least squares. Each
+costs one factorisation, and the forecast changes little between neighbours."""

@@ -1,0 +1,104 @@
+"""What a linear selection is worth: forecasts of the last rows, from fits on the earlier ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
+
+from ..data.design import Design
+from ..data.holdout import scored
+from ..selection.result import Selection
+from ..tuning.linear import HELD_OUT_SHARE, MIN_HELD_OUT_ROWS, RIDGE_PENALTIES
+
+CHUNK_VALUES = 2**22
+
+
+def with_holdout(selection: Selection, design: Design, y: np.ndarray) -> Selection:
+    """The selection itself has seen every row, and its ``holdout`` says so."""
+    n_held = int(HELD_OUT_SHARE * len(design))
+    gap = design.n_steps + max(design.question.get("horizon", 1), 1) - 1
+    training, held = np.arange(len(design) - n_held - gap), np.arange(len(design))[-n_held:]
+    if min(n_held, len(training)) < MIN_HELD_OUT_ROWS:
+        return selection
+    classes = np.unique(y)
+    is_classes = len(classes) == 2
+
+    def forecast(columns: np.ndarray) -> np.ndarray:
+        values = ridge_forecast(design, y, np.flatnonzero(columns & ~design.hidden), training, held)
+        return (classes[(values > classes.mean()).astype(int)] if is_classes else values)[:, None]
+
+    everything = forecast(~design.hidden)
+    selected = forecast(selection.column_mask) if selection.mask.any() else None
+    return selection.replace(
+        holdout=scored(
+            design,
+            y[:, None],
+            training,
+            held,
+            everything,
+            selected,
+            is_classes=is_classes,
+            is_unseen=False,
+        )
+    )
+
+
+def ridge_forecast(
+    design: Design, y: np.ndarray, columns: np.ndarray, training: np.ndarray, held: np.ndarray
+) -> np.ndarray:
+    """Ridge regression, as least squares would be unfair to "all inputs" when they are many.
+
+    It works on the smaller of X'X and XX', and reads tall data a few rows at a time.
+    """
+    width = len(columns) * design.n_steps
+    size = max(1, CHUNK_VALUES // (design.n_steps * len(design.columns)))
+
+    def chunks(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for part in np.array_split(rows, -(-len(rows) // size)):
+            yield part, design.standardised(part).take(columns, axis=2).reshape(len(part), width)
+
+    level, n_rows = y[training].mean(), len(training)
+    centred = y - level
+    if width < n_rows:
+        gram, moments, mean = np.zeros((width, width), order="F"), np.zeros(width), np.zeros(width)
+        for rows, X in chunks(training):
+            gram = blas.dsyrk(1.0, X.T, 1.0, gram, lower=True, overwrite_c=True)
+            moments += np.einsum("i,ij->j", centred[rows], X)
+            mean += X.sum(axis=0) / n_rows
+        gram = blas.dsyr(-n_rows, mean, a=gram, lower=True, overwrite_a=True)
+        slopes = _most_likely(gram, moments, n_rows, float(np.sum(centred[training] ** 2)))
+    else:
+        X = np.vstack([values for _, values in chunks(training)])
+        mean = X.mean(axis=0)
+        X -= mean
+        gram = blas.dsyrk(1.0, X.T, trans=True, lower=True)
+        # Centring leaves nothing along the constant, where a small penalty would look perfect.
+        gram += np.trace(gram) / n_rows**2
+        slopes = _most_likely(gram, centred[training], n_rows, None) @ X
+    return np.concatenate([level + (X - mean) @ slopes for _, X in chunks(held)])
+
+
+def _most_likely(
+    gram: np.ndarray, right: np.ndarray, n_rows: int, squares: float | None
+) -> np.ndarray:
+    """(gram + penalty)^-1 right, at the penalty of greatest marginal likelihood.
+
+    ``squares`` is y'y where the system is X'X and X'y, and None where it is XX' and y.
+    """
+    best, smallest = np.zeros(len(right)), np.inf
+    for penalty in n_rows * np.array(RIDGE_PENALTIES):
+        shifted = gram.copy(order="F")
+        shifted[np.diag_indices(len(gram))] += penalty
+        factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True)
+        if failed:
+            continue
+        solution = linalg.cho_solve((factor, True), right, check_finite=False)
+        misfit = penalty * (right @ solution) if squares is None else squares - right @ solution
+        volume = np.sum(np.log(np.diag(factor) ** 2 / penalty))
+        cost = n_rows * np.log(max(misfit, np.finfo(float).tiny)) + volume
+        if cost < smallest:
+            best, smallest = solution, cost
+    return best

@@ -1,0 +1,51 @@
+"""The sizes that go with a linear selection: effects, impact and curves, in the target's unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.seeds import random_stream
+from ..data.curves import fit_curve, worth_a_curve
+from ..data.design import Design
+from ..selection.findings import Family
+from ..selection.result import Selection
+
+# A sample of the rows fixes a standard deviation well enough.
+MAX_ROWS = 4_000
+MAX_VALUES = 2**22
+MAX_CURVE_ROWS = 1_000
+
+
+def with_sizes(selection: Selection, design: Design, slopes: Mapping[int, np.ndarray]) -> Selection:
+    """``slopes`` are each fitted feature's coefficients, column by column, oldest step first."""
+    n_rows = min(MAX_ROWS, MAX_VALUES // (design.n_steps * len(design.columns)))
+    real = design.standardised(random_stream(0, "impact").permutation(len(design))[:n_rows])
+    members, count = design.members(), len(design.feature_names)
+    effects, parts = np.zeros((count, design.n_steps)), np.full((count, len(real)), np.nan)
+    for feature, flat in slopes.items():
+        by_column = flat.reshape(-1, design.n_steps)
+        effects[feature] = by_column[np.square(by_column).sum(axis=1).argmax()]
+        parts[feature] = np.einsum("itc,ct->i", real[:, :, members[feature]], by_column)
+    impact = parts.std(axis=1)
+
+    def measured(family: Family) -> Family:
+        fitted = [j for j in map(design.feature_names.index, family.members) if j in slopes]
+        return replace(family, impact=float(parts[fitted].sum(axis=0).std())) if fitted else family
+
+    rows = np.arange(min(len(real), MAX_CURVE_ROWS))
+    donors = np.roll(rows, 1)
+    changes = parts[:, donors] - parts[:, rows]
+    curves = [
+        fit_curve(design, j, real[rows], rows, donors, changes[j], is_straight=True)
+        for j in worth_a_curve(selection, impact)
+    ]
+    return selection.replace(
+        effects=effects,
+        scale="target",
+        impact=impact,
+        curves=filter(None, curves),
+        families=map(measured, selection.families),
+    )
