@@ -49,7 +49,7 @@ def test_from_a_file_to_three_results(capsys, model):
 
 
 def test_an_empty_selection_is_a_result(capsys):
-    assert main([*COMMAND, "--model", "linear", "--fdr", "0.01"]) == 0
+    assert main([*COMMAND, "--model", "linear", "--fdr", "0.01", "--n-decoys", "1"]) == 0
     assert "smallest level" in capsys.readouterr().out
     assert "smallest level" in Path("results/report.html").read_text(encoding="utf-8")
 
@@ -64,7 +64,8 @@ def test_an_empty_selection_is_a_result(capsys):
         ([*COMMAND, "--model", "tree"], "invalid choice"),
         ([*COMMAND, "--out", "table.csv/x"], "not a folder"),
         ([*COMMAND, "--lookback", "500"], "Too few rows"),
-        ([*COMMAND, "--model", "linear", "--n-decoys", "3"], "f_test"),
+        ([*COMMAND, "--model", "linear", "--method", "f_test", "--n-decoys", "3"], "no decoys"),
+        ([*COMMAND, "--n-decoys", "many"], "auto or a whole number"),
         ([*COMMAND, "--attribution", "magic"], "attribution must be"),
         (["fit", "--config", "nothing.yaml"], "nothing.yaml"),
         (["fit", "--data.simulate=factor", "--model.backbone=cnn"], "backbone must be"),

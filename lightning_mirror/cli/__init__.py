@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             options = vars(parser().parse_args(words))
             from .select import select
 
-            select(options)
+            select(options, words)
     except BrokenPipeError:
         return 0
     except MISTAKES as error:

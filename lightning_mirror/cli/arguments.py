@@ -51,6 +51,15 @@ def _columns(group: Any, flag: str, text: str) -> None:
     group.add_argument(flag, nargs="+", action="extend", metavar="COL", help=text)
 
 
+def _decoys(text: str) -> int | str:
+    if text == "auto":
+        return text
+    try:
+        return int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be auto or a whole number; got {text!r}") from None
+
+
 def _question(select: argparse.ArgumentParser) -> None:
     group = select.add_argument_group("the question")
     add = group.add_argument
@@ -79,9 +88,14 @@ def _method(select: argparse.ArgumentParser) -> None:
     add = select.add_argument_group("the method").add_argument
     add("--n-runs", type=int, metavar="N", help="independent draws to combine (1)")
     add("--combine", choices=["inclusion", "e_values"], help="how (inclusion)")
+    add("--n-decoys", type=_decoys, metavar="K", help="decoys a feature, or auto (default)")
+    add(
+        "--holdout",
+        action=argparse.BooleanOptionalAction,
+        help="compare all inputs with the selected ones on held-out rows (on for linear)",
+    )
 
     add = select.add_argument_group("neural models").add_argument
-    add("--n-decoys", type=int, metavar="K", help="decoys a feature (1); more if few inputs matter")
     add("--mirror", choices=["matched", "paper"], help="(matched)")
     add("--task", choices=["auto", "regression", "classification"], help="(auto)")
     add(
@@ -98,6 +112,6 @@ def _method(select: argparse.ArgumentParser) -> None:
     add("--accelerator", metavar="NAME", help="cpu, gpu or auto (default)")
 
     add = select.add_argument_group("the linear model").add_argument
-    add("--method", choices=["mirror", "f_test"], help="(mirror); f_test if few inputs matter")
+    add("--method", choices=["mirror", "f_test"], help="(mirror)")
     add("--noise", choices=["robust", "ols", "gls"], help="(robust)")
     add("--screen", choices=["auto", "group_lasso", "none"], help="(auto)")
