@@ -54,6 +54,16 @@ FORMS = {
     "commented header": '# A gauge, "near Ulm\n' * 400
     + "# date x noise y\n"
     + rows("{:%F} {} {} {}"),
+    "many comments": "# Gauges, and how they are read\n" * 40 + CLEAN,
+    "a long preface": "Read in 2021, by the agency\nSee the notes\n" * 20 + CLEAN,
+    "prose above spaces": "Made from the 2021 files\nFour words stand here\nx noise y\n"
+    + rows("{:%Y%m%d} {} {} {}"),
+    "units below spaces": "Ulm\nyyyy mm dd x noise y\n   degC degC mm\n"
+    + rows("{:%Y %m %d} {} {} {}")[:-1]
+    + " Provisional\n",
+    "unnamed row numbers": HEADER
+    + "\n"
+    + csv(TABLE.set_axis(range(140, 260)), index=True, header=False),
     "a small table of settings": "lat,lon,height,zone,offset\n52.5,13.4,38,GMT,0\n\n" + CLEAN,
     "a list of settings": "".join(f"setting {i},{i}\n" for i in range(30)) + CLEAN,
     "prose with commas": "Made in May, from one, two, and three.\nSee the notes.\n\n" + CLEAN,

@@ -156,6 +156,16 @@ def test_half_the_signs_of_a_panel_draw_a_warning_with_the_flag():
     assert len(inputs(engines(), "--keep cycle").y) == 119
 
 
+def test_a_panel_with_a_jittered_time_or_with_its_series_in_turns(rng):
+    table = engines().assign(cycle=lambda t: t.cycle / 30 + rng.random(120) / 1000)
+    assert len(inputs(table.rename(columns={"cycle": "time"})).y) == 116
+    for units in ([1, 2, 3, 4, 5], ["a", "b", "c"]):
+        table = DAILY.drop(columns="date").assign(
+            t=np.arange(120) // len(units), unit=np.resize(units, 120)
+        )
+        assert suggested(warned(inputs(table))) == "--series unit --time t"
+
+
 def test_a_calendar_is_no_panel():
     for table in (spread(DAILY, month="%m", day="%d"), spread(HOURLY, k="%H")):
         result = inputs(table)

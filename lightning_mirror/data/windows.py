@@ -212,7 +212,8 @@ def _encoded(table: Series, hidden: list[str]) -> tuple[np.ndarray, list[str], d
         for code, level in enumerate(levels):
             columns.append((f"{name}={level}", np.where(codes < 0, np.nan, codes == code)))
             one_hot[columns[-1][0]] = name
-        table.notes.add(f"The text column {name!r} is one group of {len(levels)} indicators.")
+        if len(levels) > 1:
+            table.notes.add(f"The text column {name!r} is one group of {len(levels)} indicators.")
     if not columns:
         raise ValueError("The table has no column to test.")
     names = column_names([name for name, _ in columns], len(columns))

@@ -71,8 +71,8 @@ def warn_of_codes(columns: Mapping[str, np.ndarray], notes: Notes) -> None:
         words += [text] if is_general else [f"{name}={text}" for name in names]
     advice = ["--missing-codes", *words]
     notes.alert(
-        f"{'; '.join(found)}, but was read as a number, which can make unrelated columns look "
-        f"related. If it is a code, use missing_codes ({shlex.join(advice)}).",
+        f"{'; '.join(found)}. Read as a number, as it was here, a code can make unrelated columns "
+        f"look related. To take it as missing, use missing_codes ({shlex.join(advice)}).",
         advice,
     )
 

@@ -22,7 +22,7 @@ from .units import UNIT_SIGN, is_unit
 MISSING_AMONG_NUMBERS = re.compile(r"M|MM|(?i:nd|n\.?v\.?|k\.a\.|no ?data|none)|: ?[a-z]{1,3}|\*+")
 TRACE = ("t", "tr", "trace")
 MULTIPLIERS = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9, "T": 1e12}
-FLAG = re.compile(r"[A-Za-z]{1,3}|\*{1,3}|\(\w{1,2}\)")
+FLAG = re.compile(r"[A-Za-z]{1,3}|[*#]{1,3}|\(\w{1,2}\)")
 
 
 class TextColumn:

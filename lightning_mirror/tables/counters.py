@@ -38,12 +38,12 @@ def counts_rows(name: str, values: np.ndarray, series: np.ndarray) -> bool:
 def names_series(column: pd.Series, series: np.ndarray) -> bool:
     """Whether a column is one more name, or running number, for each series of a panel."""
     n_series = series.max() + 1
-    if n_series < 3 or column.nunique() != n_series or codes_of(series, column).max() >= n_series:
+    if n_series < 2 or column.nunique() != n_series or codes_of(series, column).max() >= n_series:
         return False
     if not types.is_numeric_dtype(column):
         return True
     is_running = (np.diff(np.unique(column.to_numpy(dtype=float, na_value=np.nan))) == 1).all()
-    return bool(is_running or ID_NAME.fullmatch(str(column.name)))
+    return bool((is_running and n_series > 2) or ID_NAME.fullmatch(str(column.name)))
 
 
 def only_rises(values: np.ndarray) -> bool:

@@ -45,7 +45,7 @@ def find_header(rows: list[Row], header_row: int | None, is_spaced: bool, notes:
         rows = [(line, _without_lone_hash(cells)) for line, cells in rows]
     kinds = _column_kinds(rows)
     if header_row is None:
-        position = _header_position(rows, kinds, notes)
+        position = _header_position(rows, kinds, is_spaced, notes)
     else:
         position = next((i for i, (line, _) in enumerate(rows[:-1]) if line >= header_row), -1)
         if position < 0:
@@ -139,7 +139,7 @@ def _names_periods(cells: list[str], kinds: list[str]) -> bool:
     return is_ordered or not periods[0].isdigit()
 
 
-def _header_position(rows: list[Row], kinds: list[str], notes: Notes) -> int:
+def _header_position(rows: list[Row], kinds: list[str], is_spaced: bool, notes: Notes) -> int:
     """The fullest row above the data. Of several, the first in the block nearest to the data."""
     for position, (_, cells) in enumerate(rows[: min(len(rows) - 1, MIN_TABLE_ROWS)]):
         if _names_periods(cells, kinds) and not _names_periods(rows[-1][1], kinds):
@@ -148,6 +148,11 @@ def _header_position(rows: list[Row], kinds: list[str], notes: Notes) -> int:
         (i for i in range(len(rows)) if all(_is_data(row, kinds) for _, row in rows[i : i + 3])), 1
     )
     above = [i for i in range(first_data) if not _is_data(rows[i][1], kinds, 0)]
+    if is_spaced:
+        # Any sentence splits into cells, so the header is the last line of about the right width.
+        fitting = [i for i in above if 0 <= len(kinds) - len(rows[i][1]) <= 1]
+        if named := [i for i in fitting if _holds_names(rows[i][1])]:
+            return named[-1]
     scores = {
         i: (_fullness(cells, kinds), not any(cells[len(kinds) :]), not cells[0].startswith("#"))
         for i in above
@@ -158,7 +163,7 @@ def _header_position(rows: list[Row], kinds: list[str], notes: Notes) -> int:
         tied = [i for i in above if scores[i] == best]
         if rows[tied[0]][1][0].startswith("#"):
             # Of comments, the last names the columns, unless it gives their units.
-            return next((i for i in tied[::-1] if not _holds_units(rows[i][1])), tied[0])
+            return next((i for i in tied[::-1] if _holds_names(rows[i][1])), tied[0])
         # A row of names is followed by at most a few rows of units, and may be repeated later.
         openers = [
             i
@@ -195,6 +200,13 @@ def _opens_no_table(rows: list[Row], i: int, tied: list[int], kinds: list[str]) 
         or any(_kind(cell) != "text" for cell in cells[1:] if cell)
         or (is_adjacent and (i - 1 in tied or _is_data(rows[i - 1][1], kinds)))
     )
+
+
+def _holds_names(cells: list[str]) -> bool:
+    """Names differ and are no units, unless they are letters: "T", "H" and "V" are both."""
+    units = [cell for cell in cells if len(cell) > 1 and is_unit(cell.strip("()[]"))]
+    is_varied = len(set(cells)) == len(cells) and any(_kind(cell) == "text" for cell in cells)
+    return is_varied and 3 * len(units) < len(cells) and not set("".join(cells)) <= set("#-=_")
 
 
 def _holds_units(cells: list[str]) -> bool:

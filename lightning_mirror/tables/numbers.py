@@ -20,7 +20,7 @@ PLAIN = re.compile(r"-?\d+(?:\.\d+)?")
 QUANTITY = re.compile(
     r"(?P<bound>[<>]=?|[\u2264\u2265])?\s*(?:(?P<currency>USD|EUR|GBP|JPY|CNY|CHF|INR|Rs|[A-Z]{1,2}\$)"
     r"\s*)?(?P<number>[-+\u2212]?[$\u20ac\u00a3]?\.?\d(?:[\d.,'\s]*\d)?(?:[eE][-+]?\d+)?)"
-    r"\s*(?P<suffix>\+|(?:[^\W\d_]|[%*\u00b0\u2030\u2103\u2109]|/[a-z])[^,;:]{0,11}|\(\w{1,2}\))?"
+    r"\s*(?P<suffix>\+|(?:[^\W\d_]|[%*#\u00b0\u2030\u2103\u2109]|/[a-z])[^,;:]{0,11}|\(\w{1,2}\))?"
 )
 
 

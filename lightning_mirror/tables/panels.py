@@ -109,7 +109,8 @@ def find_restarts(
             and _may_label(frame[other])
             and not np.diff(codes_of(frame[other]))[is_inner].any()
         ]
-        labels = telling_columns(frame[steady], codes_of(frame[name]), ())
+        positions = np.arange(len(frame)) - np.searchsorted(stretches, stretches)
+        labels = telling_columns(frame[steady], positions, ())
         found.append(Restarts(name, stretches, labels))
     return max(found, key=lambda restarts: bool(restarts.labels), default=None)
 
@@ -144,7 +145,17 @@ def is_panel(restarts: Restarts, notes: Notes) -> bool:
 
 
 def warn_of_blocks(frame: pd.DataFrame, never: Sequence[str], notes: Notes) -> None:
-    """With no time to go by, a label that changes in blocks may be all that shows a panel."""
+    """With no time to go by: a number like a time that repeats, or a label in blocks."""
+    for name in [name for name in frame.columns if name not in never and is_timely(name)]:
+        if types.is_numeric_dtype(frame[name]) and frame[name].is_monotonic_increasing:
+            labels = telling_columns(frame, codes_of(frame[name]), [*never, name])
+            if labels and not any(map(is_timely, labels)):
+                notes.alert(
+                    f"Each {name!r} has a row for each {quoted(labels)}, and the rows are taken as "
+                    f"one series. If those are several, so that a step is one {name!r}, say so "
+                    f"({flags('series', labels)} {flags('time', [name])})."
+                )
+                return
     for name in frame.columns:
         if name in never or is_calendar_name(name) or not _may_label(frame[name]):
             continue
@@ -165,10 +176,13 @@ def _stretches(column: pd.Series) -> np.ndarray | None:
     falls = steps < 0
     if not 0 < falls.sum() < len(column) / MIN_STRETCH_ROWS or not (steps[~falls] > 0).all():
         return None
-    if np.isclose(steps[~falls], np.median(steps[~falls])).mean() < EVEN_STEPS:
+    # A measured time jitters, and never quite repeats a value.
+    is_measured = is_timely(str(column.name)) and types.is_float_dtype(column)
+    usual = np.median(steps[~falls])
+    if np.isclose(steps[~falls], usual, 0.3 if is_measured else 1e-5, 0).mean() < EVEN_STEPS:
         return None
     # A row number falls too where rows are out of order, but does not come back to its values.
-    if column.duplicated().mean() < PANEL_REPEATS:
+    if (column / usual).round().duplicated().mean() < PANEL_REPEATS:
         return None
     return np.append(0, np.cumsum(falls))
 

@@ -15,6 +15,7 @@ from pandas.api import types
 from ..core.arguments import check_choice, check_count, quoted
 from ..core.limits import require_memory
 from ..tuning.tables import BYTES_A_CELL
+from .dates import is_date
 from .encoding import decode
 from .header import Header, find_header, numbered_columns
 from .notes import Notes
@@ -22,6 +23,7 @@ from .numbers import ambiguous_decimal, decimal_marks
 from .sheets import EXCEL_MARKS, PARQUET_MARK, read_parquet, sheet_as_text
 from .stacked import one_table
 from .text import SEPARATORS, chosen_separator, head_rows, single_spaced, with_empty_cells
+from .units import counted
 from .unpack import check_width, read_bytes
 
 READ_OPTIONS = ("sep", "encoding", "decimal", "header", "header_row", "sheet", "table")
@@ -99,7 +101,7 @@ def read_table(
     decimal = decimal or _decimal_mark(top, separator)
     if decimal == ",":
         notes.add("Numbers have decimal commas.")
-    frame = _tidied(_parse(text, separator, top, decimal, notes), top, notes)
+    frame = _tidied(_parse(text, separator, top, decimal, notes), top, separator == " ", notes)
     frame.attrs.update(notes=notes.lines, warnings=notes.warnings, decimal=decimal, units=top.units)
     return frame
 
@@ -169,7 +171,7 @@ def _without_remarks(text: str, line: int, separator: str) -> str | None:
     return "\n".join(lines[: line - 1]) if is_prose and is_footer else None
 
 
-def _tidied(frame: pd.DataFrame, header: Header, notes: Notes) -> pd.DataFrame:
+def _tidied(frame: pd.DataFrame, header: Header, is_spaced: bool, notes: Notes) -> pd.DataFrame:
     """Without empty rows and columns, repeated headers and footnotes, and with its names."""
     names = header.names
     if not isinstance(frame.index, pd.RangeIndex):
@@ -182,8 +184,12 @@ def _tidied(frame: pd.DataFrame, header: Header, notes: Notes) -> pd.DataFrame:
         )
     is_filled = frame.notna()
     extra = is_filled.iloc[:, len(names) :]
-    if extra.iloc[:, 0].all() and frame[0].tolist() == list(range(1, len(frame) + 1)):
+    if extra.iloc[:, 0].all() and _numbers_rows(frame[0], header):
         names = ["", *names]  # As R writes it: no name above the row numbers.
+    elif extra.any(axis=None) and _are_remarks(frame.iloc[:, len(names) :], is_spaced):
+        notes.add(
+            f"Left out: words after the last cell of {counted(extra.any(axis=1).sum(), 'row')}."
+        )
     elif extra.any(axis=None):
         raise ValueError(
             f"Data row {extra.any(axis=1).argmax() + 1} has more cells than the header's "
@@ -193,7 +199,7 @@ def _tidied(frame: pd.DataFrame, header: Header, notes: Notes) -> pd.DataFrame:
     frame, is_filled = frame.iloc[:, : len(names)], is_filled.iloc[:, : len(names)]
     for what, rows in _rows_without_data(frame, is_filled, header.written).items():
         if rows.any():
-            notes.add(f"Left out: {rows.sum()} {what}.")
+            notes.add(f"Left out: {counted(rows.sum(), what)}.")
             frame = frame.drop(index=rows.index[rows], errors="ignore")
 
     frame.columns = pd.Index([name or f"unnamed {place + 1}" for place, name in enumerate(names)])
@@ -207,11 +213,24 @@ def _tidied(frame: pd.DataFrame, header: Header, notes: Notes) -> pd.DataFrame:
     return frame
 
 
+def _numbers_rows(first: pd.Series, header: Header) -> bool:
+    """Whether the first cells count the rows, from 1 or in front of a date."""
+    if not types.is_integer_dtype(first) or not (first.diff().iloc[1:] > 0).all():
+        return False
+    return first.tolist() == list(range(1, len(first) + 1)) or is_date(header.sample[0][1])
+
+
+def _are_remarks(extra: pd.DataFrame, is_spaced: bool) -> bool:
+    """Such as "Provisional" after a few rows. A label with a space in it would push out a number."""
+    cells = [str(cell) for cell in extra.to_numpy().ravel() if not pd.isna(cell)]
+    return is_spaced and 2 * len(cells) < len(extra) and all(map(str.isalpha, cells))
+
+
 def _rows_without_data(
     frame: pd.DataFrame, is_filled: pd.DataFrame, written: list[str]
 ) -> dict[str, pd.Series]:
     counts, place = is_filled.sum(axis=1), int(is_filled.any().argmax())
-    rows = {"empty rows": counts == 0}
+    rows = {"empty row": counts == 0}
     if types.is_numeric_dtype(frame[place]):
         return rows
     first = frame[place].astype("string").str.strip()
@@ -221,5 +240,5 @@ def _rows_without_data(
     )
     is_footnote = ((counts == 0) | is_remark)[::-1].cummin()[::-1] & (counts > 0)
     if place < len(written):
-        rows["repeated header rows"] = first.eq(written[place]).fillna(False) & (counts > 1)
-    return rows | {"rows of remarks": is_footnote | (is_remark & is_comment)}
+        rows["repeated header row"] = first.eq(written[place]).fillna(False) & (counts > 1)
+    return rows | {"remark": is_footnote | (is_remark & is_comment)}

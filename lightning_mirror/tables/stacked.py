@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 from ..tuning.tables import MIN_TABLE_ROWS
@@ -35,7 +36,7 @@ def one_table(
     if number is not None and number > len(starts):
         raise ValueError(f"table is {number}, but the file holds only {len(starts)}.")
     if number is None and len(starts) > 1:
-        title = text[starts[1] :].partition("\n")[0].strip(f'{separator} "')[:60]
+        title = text[starts[1] :].partition("\n")[0].strip(f'{separator} "')[:60].expandtabs(1)
         notes.alert(
             f"A second table starts on line {lines[1]} ({title!r}). Only the first of "
             f"{len(starts)} tables is read. For another, give its number as table (--table 2)."
@@ -58,20 +59,27 @@ def _table_starts(text: str, separator: str) -> tuple[list[int], list[Block]]:
     """Where each table starts, and the blocks that only repeat the top of their table."""
     blocks = _blocks(text, separator)
     starts, repeats, top = [0], list[Block](), set[str]()
-    end, n_rows = 0, 0
-    for block, following in zip(blocks, [*blocks[1:], None], strict=False):
-        n_rows += text.count("\n", end, block.start)
-        end = block.end
+    edges = [block.start for block in blocks[1:]] + [len(text)]
+    has_table = False
+    for block, edge in zip(blocks, edges, strict=False):
+        n_rows = _n_rows(text[block.end : edge], separator)
         if top and set(block.lines) <= top:
             repeats += [block] if block.is_set_off else []
-        elif len(starts) == 1 and n_rows < MIN_TABLE_ROWS:
-            top, n_rows = top | set(block.lines), 0
-        elif block.is_set_off and (
-            text.count("\n", end, following.start if following else len(text)) >= MIN_LATER_ROWS
-        ):
+        elif not has_table:
+            top |= set(block.lines)
+        elif block.is_set_off and n_rows >= MIN_LATER_ROWS:
             starts.append(block.start)
             top = set(block.lines)
+        has_table = has_table or n_rows >= MIN_TABLE_ROWS
     return starts, repeats
+
+
+def _n_rows(text: str, separator: str) -> int:
+    """How many of the first lines are rows of one table, where prose would differ in width."""
+    lines = text.split("\n", 4 * MIN_TABLE_ROWS)[: 4 * MIN_TABLE_ROWS]
+    rows = [_cells(line, separator) for line in lines if not line.startswith("#")]
+    widths = Counter(len(cells) for cells in rows if any(map(is_number, cells)))
+    return max(widths.values(), default=0)
 
 
 def _blocks(text: str, separator: str) -> list[Block]:

@@ -51,13 +51,14 @@ def find_gaps(
         n_closed = int((working[is_holiday] - 1).sum())
         if n_closed > MAX_HOLIDAY_SHARE * (len(times) + n_closed):
             is_holiday[:], n_closed = False, 0
-        holidays = f", nor are {counted(n_closed, 'day')} taken for holidays" if n_closed else ""
-        notes.add(f"The rows are working days, so a weekend is not a gap{holidays}.")
+        holidays = f" Nor is a holiday: {counted(n_closed, 'day')} here." if n_closed else ""
+        notes.add(f"The rows are working days, so a weekend is not a gap.{holidays}")
         return Step(noun="working day"), is_late & ~is_holiday
     if types.is_datetime64_any_dtype(times):
         step = Step(pd.Timedelta(seconds=usual))
     else:
-        noun = COUNTED_IN.fullmatch(name)
+        is_yearly = name.startswith("unnamed") and times.between(1700, 2200).all()
+        noun = COUNTED_IN.fullmatch("year" if is_yearly else name)
         step = Step(noun=noun[1].lower(), size=usual) if noun else Step()
     if n_short := int(np.sum(~is_first & (steps * GAP < usual))):
         notes.add(

@@ -107,8 +107,11 @@ def with_empty_cells(data: str, n_lines: int, notes: Notes) -> str:
     if len(set(counts.values())) < 2:
         return data
     width = Counter(counts.values()).most_common(1)[0][0]
-    width = max(width, len(lines[max(counts, key=counts.__getitem__)].split()))
-    short = [i for i, count in counts.items() if count < width]
+    longest = lines[max(counts, key=counts.__getitem__)].split()
+    if not longest[-1].isalpha():  # A word after a few rows is a remark.
+        width = len(longest)
+    if not (short := [i for i, count in counts.items() if count < width]):
+        return data
     full = [lines[i] for i, count in counts.items() if count == width]
     is_tight = not any("  " in line or line[0] == " " for line in full)
     spans = _aligned_spans([lines[i] for i in counts])
