@@ -35,7 +35,7 @@ class SharedFit(LinearFit):
             variant.robust = None
         if variant.options.noise == "ols":
             variant.regression = self.plain
-        return variant.selection(seed).mask
+        return variant.evidence(seed).mask
 
 
 def repetition(cell: str, seed: int) -> harness.Scores:
@@ -52,6 +52,7 @@ def repetition(cell: str, seed: int) -> harness.Scores:
     fit = SharedFit(design, y, Options())
     masks = {
         "default": fit.mask(seed),
+        "one decoy": fit.mask(seed, n_decoys=1),
         "GGM-OLS": fit.mask(seed, noise="ols"),
         "GGM-GLS": fit.mask(seed, noise="gls"),
         "partial F": fit.mask(seed, method="f_test", noise="gls"),

@@ -16,7 +16,7 @@ from .helpers import assert_fdr_held
 
 
 def fitted(X, y, seed=0, **options):
-    return LinearFit(make_design(X), y, Options(**options)).selection(seed)
+    return LinearFit(make_design(X), y, Options(**options)).evidence(seed)
 
 
 def is_called_curved(selection):
@@ -84,7 +84,7 @@ def test_the_fdr_holds_with_few_drivers_and_awkward_noise(rng, n_true):
 def test_a_rare_event_among_the_inputs_does_not_block_a_lone_driver(rng):
     X = np.column_stack([rng.standard_normal(400), np.eye(400)[:, [5, 90, 200, 310]]])
     fit = LinearFit(make_design(X), 0.4 * X[:, 0] + rng.standard_normal(400), Options())
-    assert all(fit.selection(seed).mask[0] for seed in range(20))
+    assert all(fit.evidence(seed).mask[0] for seed in range(20))
 
 
 def test_too_few_features_for_the_floor_is_said_before_the_fit(rng, monkeypatch):

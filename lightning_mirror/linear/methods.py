@@ -14,7 +14,7 @@ from .statistics import Sandwich, f_tests, paper_statistics, wild_statistics
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Fitted:
     """What a method may use. ``robust`` is None for the paper's recipes."""
 
     matrix: Matrix
@@ -28,11 +28,11 @@ class Evidence:
 class Method:
     """``test`` gives a statistic and a q-value for each block of the matrix."""
 
-    test: Callable[[Evidence], tuple[np.ndarray, np.ndarray]]
+    test: Callable[[Fitted], tuple[np.ndarray, np.ndarray]]
     draws_decoys: bool
 
 
-def _mirror(given: Evidence) -> tuple[np.ndarray, np.ndarray]:
+def _mirror(given: Fitted) -> tuple[np.ndarray, np.ndarray]:
     blocks, bases = list(given.matrix.blocks.values()), list(given.matrix.bases.values())
     statistics = (
         paper_statistics(given.regression, blocks, bases, given.rng, given.n_decoys)
@@ -42,7 +42,7 @@ def _mirror(given: Evidence) -> tuple[np.ndarray, np.ndarray]:
     return statistics, mirror_q_values(statistics, given.n_decoys)
 
 
-def _f_test(given: Evidence) -> tuple[np.ndarray, np.ndarray]:
+def _f_test(given: Fitted) -> tuple[np.ndarray, np.ndarray]:
     blocks = list(given.matrix.blocks.values())
     statistics, p_values = f_tests(given.regression, blocks, given.robust)
     return statistics, step_up_q_values(p_values)

@@ -21,7 +21,7 @@ from ..tuning.linear import LEVERAGE_CORRECTION, MAX_INFLATION, MAX_LEFT_OUT_LEV
 from .curvature import curvature_warning
 from .impact import with_sizes
 from .matrix import Matrix, design_matrix
-from .methods import METHODS, Evidence
+from .methods import METHODS, Fitted
 from .options import Options
 from .regression import CollinearError, Regression
 from .statistics import Sandwich, sandwich
@@ -152,13 +152,21 @@ class LinearFit:
             self.diagnostics = self.diagnostics.with_warning(curved)
 
     def selection(self, seed: int) -> Selection:
+        slopes = {
+            j: self.matrix.bases[j] @ self.regression.coefficients[block] * self.y_scale
+            for j, block in self.matrix.blocks.items()
+        }
+        return with_sizes(self.evidence(seed), self.design, slopes)
+
+    def evidence(self, seed: int) -> Selection:
+        """The selection without its effects, impact and curves."""
         design, options, matrix = self.design, self.options, self.matrix
         tested, count = list(matrix.blocks), len(design.feature_names)
         statistics, q_values = np.zeros(count), np.ones(count)
         rng = random_stream(seed, "linear mirror")
-        evidence = Evidence(matrix, self.regression, self.robust, options.decoy_count, rng)
-        statistics[tested], q_values[tested] = METHODS[options.method].test(evidence)
-        selection = Selection(
+        given = Fitted(matrix, self.regression, self.robust, options.decoy_count, rng)
+        statistics[tested], q_values[tested] = METHODS[options.method].test(given)
+        return Selection(
             statistics,
             fdr=options.fdr,
             q_values=q_values,
@@ -178,11 +186,6 @@ class LinearFit:
             },
             **self.overview,
         )
-        slopes = {
-            j: matrix.bases[j] @ self.regression.coefficients[block] * self.y_scale
-            for j, block in matrix.blocks.items()
-        }
-        return with_sizes(selection, design, slopes)
 
 
 def _collinear_message(columns: list[str], n_features: int) -> str:
