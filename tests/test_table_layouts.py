@@ -59,8 +59,7 @@ FORMS = {
     "prose above spaces": "Made from the 2021 files\nFour words stand here\nx noise y\n"
     + rows("{:%Y%m%d} {} {} {}"),
     "units below spaces": "Ulm\nyyyy mm dd x noise y\n   degC degC mm\n"
-    + rows("{:%Y %m %d} {} {} {}")[:-1]
-    + " Provisional\n",
+    + rows("{:%Y %m %d} {} {} {}"),
     "unnamed row numbers": HEADER
     + "\n"
     + csv(TABLE.set_axis(range(140, 260)), index=True, header=False),
@@ -87,6 +86,12 @@ def test_layouts(form):
     result = inputs(FORMS[form])
     assert_read_as(result, TABLE)
     assert not result.warnings
+
+
+def test_a_word_after_the_last_cell_is_a_remark():
+    result = inputs("date x noise y\n" + rows("{:%F} {} {} {}")[:-1] + "  Provisional\n")
+    assert_read_as(result, TABLE)
+    assert "words after the last cell of 1 row" in warned(result)
 
 
 def test_holes_in_aligned_columns_move_no_cell():

@@ -54,6 +54,11 @@ def test_mixed_units_are_refused_and_multipliers_are_applied():
     )
 
 
+def test_full_width_digits():
+    wide = {code: 0xFEE0 + code for code in range(0x21, 0x7F)}
+    assert_read_as(inputs(TABLE.assign(x=TABLE.x.astype(str).str.translate(wide))), TABLE)
+
+
 def test_flags_on_some_numbers_are_dropped_with_a_warning():
     marks = np.resize(["", "", " p", "", "*", "", " e"], 120)
     result = inputs(TABLE.assign(x=TABLE.x.astype(str) + marks))
@@ -151,6 +156,7 @@ COUNTERS = {
     "downwards": np.arange(120)[::-1],
     "with deleted rows": np.delete(np.arange(124), [7, 30, 31, 90]),
     "shuffled": np.random.default_rng(0).permutation(120),
+    "elapsed seconds": (np.arange(120) * 0.05).round(2),
     "written as floats": np.arange(120.0),
 }
 

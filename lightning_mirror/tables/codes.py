@@ -92,7 +92,7 @@ def _codes_in(values: np.ndarray, counts: np.ndarray) -> list[float]:
     least, others = rest[0], rest[1:]
     if least < 0 and rest_counts[0] >= 3 and len(others) >= 3:
         is_round = least == round(least)
-        is_alone = others[0] >= 0 and (least <= -99 or len(others) > MAX_CODED_LABELS)
+        is_alone = others[0] >= 0 and (least <= -99 or len(others) > CODE_NEIGHBOURS)
         is_apart = _is_apart(least, others) and (is_alone or (is_round and least <= -9))
         is_heap = _stands_out(least, rest_counts[0], others, rest_counts[1:], CODE_CHANCE)
         if is_apart or (is_heap and is_round and is_alone):

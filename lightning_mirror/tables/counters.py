@@ -10,6 +10,7 @@ from pandas.api import types
 
 from ..tuning.tables import EVEN_STEPS, MIN_COUNTED_ROWS
 from .panels import codes_of
+from .timeline import is_timely
 
 ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|no|nr|key|index|idx|row|record|serial)\.?)|.*[a-z]I[dD]")
 
@@ -33,6 +34,17 @@ def counts_rows(name: str, values: np.ndarray, series: np.ndarray) -> bool:
         return False
     # An age also rises by one a year, but from another start in each series.
     return _is_even(steps) and len(set(values[is_first])) == 1
+
+
+def tells_time(column: pd.Series, series: np.ndarray) -> bool:
+    """Whether fractions rise evenly, as elapsed seconds do; or, if named so, a decimal date."""
+    if not types.is_float_dtype(column) or len(column) < MIN_COUNTED_ROWS:
+        return False
+    steps = np.diff(column.to_numpy(dtype=float, na_value=np.nan))[np.diff(series) == 0]
+    if not len(steps) or not (steps > 0).all():
+        return False
+    slack = 0.2 if is_timely(str(column.name)) else 1e-6
+    return bool(np.isclose(steps, np.median(steps), slack, 0).mean() >= EVEN_STEPS)
 
 
 def names_series(column: pd.Series, series: np.ndarray) -> bool:

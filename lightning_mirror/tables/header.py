@@ -58,7 +58,10 @@ def find_header(rows: list[Row], header_row: int | None, is_spaced: bool, notes:
     ):
         first += 1
     written = [clean_name(name) for name in rows[position][1]]
-    names, units = _joined(written, rows[:position][-1:], rows[position + 1 : first], kinds, notes)
+    below = rows[position + 1 : first]
+    names, units = _joined(written, rows[:position][-1:], below, kinds, notes)
+    if is_spaced and any(len(cells) != len(names) for _, cells in below):
+        units = {}  # Spaces do not show which columns have none.
     sample = [cells for _, cells in rows[first:]]
     if is_spaced and len(kinds) == len(names) + 1:
         names = _with_unnamed_column(names, kinds, sample[-1])

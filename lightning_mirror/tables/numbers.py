@@ -16,6 +16,8 @@ MISSING_WORDS = {
 }
 DECORATION = re.compile("[\\s'\u2019$\u20ac\u00a3\u00a5\u20b9\u20a9\u20bd%]")
 NUMBER = re.compile(r"[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+# Minus signs, and the full-width forms of East Asian keyboards.
+ASCII_FORMS = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 PLAIN = re.compile(r"-?\d+(?:\.\d+)?")
 QUANTITY = re.compile(
     r"(?P<bound>[<>]=?|[\u2264\u2265])?\s*(?:(?P<currency>USD|EUR|GBP|JPY|CNY|CHF|INR|Rs|[A-Z]{1,2}\$)"
@@ -26,7 +28,7 @@ QUANTITY = re.compile(
 
 def bare(text: str) -> str:
     """Without spaces, currency and percent signs, and with a plain minus in front."""
-    text = DECORATION.sub("", text).replace("\u2212", "-").replace("\u2013", "-")
+    text = DECORATION.sub("", text.translate(ASCII_FORMS))
     if text[:1] == "(" and text[-1:] == ")":
         return f"-{text[1:-1]}"
     return f"-{text[:-1]}" if len(text) > 1 and text.endswith("-") else text

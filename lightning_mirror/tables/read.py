@@ -187,7 +187,7 @@ def _tidied(frame: pd.DataFrame, header: Header, is_spaced: bool, notes: Notes) 
     if extra.iloc[:, 0].all() and _numbers_rows(frame[0], header):
         names = ["", *names]  # As R writes it: no name above the row numbers.
     elif extra.any(axis=None) and _are_remarks(frame.iloc[:, len(names) :], is_spaced):
-        notes.add(
+        notes.alert(
             f"Left out: words after the last cell of {counted(extra.any(axis=1).sum(), 'row')}."
         )
     elif extra.any(axis=None):

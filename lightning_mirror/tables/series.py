@@ -10,7 +10,7 @@ from ..core.arguments import quoted, unknown_name
 from .arrays import as_list
 from .calendars import is_named
 from .codes import as_numbers, warn_of_codes
-from .counters import counts_rows, names_series, only_rises, whole_numbers
+from .counters import counts_rows, names_series, only_rises, tells_time, whole_numbers
 from .layout import Layout
 from .notes import Notes, flags
 from .options import SeriesOptions
@@ -90,9 +90,11 @@ class Series:
         for name in [name for name in self.features.columns if name not in spared]:
             column = self.features[name]
             values = whole_numbers(column, floats_count or bool(TIME_NAME.fullmatch(name)))
-            if names_series(column, self.series) or (
-                values is not None and counts_rows(name, values, self.series)
-            ):
+            if values is None:
+                is_counter = floats_count and tells_time(column, self.series)
+            else:
+                is_counter = counts_rows(name, values, self.series)
+            if is_counter or names_series(column, self.series):
                 ids.append(name)
             elif values is not None and only_rises(values) and not self.options.difference:
                 rising.append(name)
