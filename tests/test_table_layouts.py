@@ -88,6 +88,25 @@ def test_layouts(form):
     assert not result.warnings
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_any_mix_of_dialect_and_clutter_gives_the_same_values(seed):
+    rng = np.random.default_rng(seed)
+
+    def any_of(*choices):
+        return choices[rng.integers(len(choices))]
+
+    sep, decimal = any_of((",", "."), (";", ","), ("\t", "."), ("\t", ","), ("|", "."), (" ", "."))
+    spelling = any_of("%F", "%d.%m.%Y", "%m/%d/%Y", "%Y%m%d", "%d-%b-%y")
+    table = any_of(TABLE, TABLE[::-1], TABLE.assign(nr=range(120)))
+    names, body = csv(table, sep=sep, decimal=decimal, date_format=spelling).split("\n", 1)
+    above = any_of("", "Gauge report\n", "# note\n" * 50, "Gauge report\nSpring, 2021\n\n")
+    units = any_of("", sep.join(["UTC", "mm", "degC", "m3/s"]) + "\n")
+    below = any_of("", "\n\n", "\n# end\n")
+    text = f"{above}{names}\n{units}{body}{below}".replace("\n", any_of("\n", "\r\n"))
+    content = any_of(bytes, gzip.compress)(text.encode(any_of("utf-8", "utf-8-sig", "utf-16")))
+    assert_read_as(inputs(content), TABLE)
+
+
 def test_a_word_after_the_last_cell_is_a_remark():
     result = inputs("date x noise y\n" + rows("{:%F} {} {} {}")[:-1] + "  Provisional\n")
     assert_read_as(result, TABLE)
@@ -218,8 +237,9 @@ def test_a_guessed_encoding_is_a_warning(encoding, names):
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_too_wide_a_file_is_refused_before_it_is_decoded(pack):
-    header = ",".join(f"c{i}" for i in range(20_000)).encode()
+@pytest.mark.parametrize("sep", [",", "\t", "  "])
+def test_too_wide_a_file_is_refused_before_it_is_decoded(pack, sep):
+    header = sep.join(f"c{i}" for i in range(20_000)).encode()
     with pytest.raises(ValueError, match="20,000 columns"):
         read_table(write(pack(header + b"\n1,2\0,3")))
 

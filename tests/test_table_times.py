@@ -166,6 +166,12 @@ def test_a_panel_with_a_jittered_time_or_with_its_series_in_turns(rng):
         assert suggested(warned(inputs(table))) == "--series unit --time t"
 
 
+def test_runs_that_follow_each_other_in_time():
+    table = engines().assign(date=DAILY.date)
+    result = inputs(table, suggested(warned(inputs(table))))
+    assert (result.names, len(result.y), result.warnings) == (["x", "noise", "y"], 116, ())
+
+
 def test_a_calendar_is_no_panel():
     for table in (spread(DAILY, month="%m", day="%d"), spread(HOURLY, k="%H")):
         result = inputs(table)

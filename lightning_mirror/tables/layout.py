@@ -16,7 +16,7 @@ from .columns import TextColumn, label_key
 from .header import clean_name
 from .notes import Notes
 from .options import SeriesOptions
-from .panels import Restarts, codes_of, find_restarts, is_panel, warn_of_blocks
+from .panels import Restarts, codes_of, find_restarts, is_panel, warn_of_blocks, warn_of_dated_panel
 from .reshape import pivoted
 from .timeline import Timeline, find_timeline, n_dated_rows, numbered_timeline, with_timed_index
 from .units import unit_in_name
@@ -98,6 +98,8 @@ class Layout:
         never, kept = self.targets + self.series_names, self.kept
         line = find_timeline(frame, time, self.options.dayfirst, self.series, never)
         is_dated = line is not None and types.is_datetime64_any_dtype(line.times)
+        if line and is_dated and not self.series_names and line.times.is_unique:
+            warn_of_dated_panel(frame, never + kept + line.used, self.notes)
         if is_dated or (line is not None and self.options.duplicates != "error"):
             return line
         counters = time or [n for n in frame.columns if n not in self.series_names + kept]

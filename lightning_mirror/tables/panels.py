@@ -14,6 +14,7 @@ from ..tuning.tables import EVEN_STEPS, MIN_STRETCH_ROWS, PANEL_DENSITY, PANEL_R
 from .calendars import is_calendar_name
 from .notes import Notes, flags
 from .timeline import is_timely
+from .units import counted
 
 MAX_KEY_COLUMNS = 4
 MAX_CANDIDATES = 30
@@ -138,10 +139,23 @@ def is_panel(restarts: Restarts, notes: Notes) -> bool:
         )
     else:
         notes.alert(
-            f"{counter!r} counts up and restarts {len(lengths) - 1} times, and windows cross the "
-            f"restarts. If each starts a new series, name it as time ({restarts.flags})."
+            f"{counter!r} counts up and restarts {counted(len(lengths) - 1, 'time')}, and "
+            "windows cross the restarts. If each starts a new series, name it as time "
+            f"({restarts.flags})."
         )
     return bool(labels) and not timely
+
+
+def warn_of_dated_panel(frame: pd.DataFrame, never: Sequence[str], notes: Notes) -> None:
+    """Runs that follow each other in time have no repeated dates to show them."""
+    counters = [name for name in frame.columns if name not in never and not is_calendar_name(name)]
+    restarts = find_restarts(frame, counters, never)
+    if restarts and restarts.labels and not any(map(is_timely, restarts.labels)):
+        notes.alert(
+            f"{restarts.counter!r} restarts whenever {quoted(restarts.labels)} changes, and "
+            "windows cross the restarts. If each starts a new series, say so "
+            f"({flags('series', restarts.labels)})."
+        )
 
 
 def warn_of_blocks(frame: pd.DataFrame, never: Sequence[str], notes: Notes) -> None:
@@ -159,7 +173,7 @@ def warn_of_blocks(frame: pd.DataFrame, never: Sequence[str], notes: Notes) -> N
     for name in frame.columns:
         if name in never or is_calendar_name(name) or not _may_label(frame[name]):
             continue
-        codes = codes_of(frame[name])
+        codes = pd.factorize(frame[name].to_numpy())[0]
         if _is_blocked(codes) and 3 <= codes.max() + 1 <= len(codes) / MIN_STRETCH_ROWS:
             notes.alert(
                 f"The rows come in {codes.max() + 1} blocks, one for each value of {name!r}, and "

@@ -13,8 +13,6 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.arguments import check_choice, check_count, quoted
-from ..core.limits import require_memory
-from ..tuning.tables import BYTES_A_CELL
 from .dates import is_date
 from .encoding import decode
 from .header import Header, find_header, numbered_columns
@@ -88,8 +86,6 @@ def read_table(
         notes.add(f"Columns are separated by {SEPARATORS.get(separator, repr(separator))}.")
     if separator == " ":
         text = single_spaced(text)
-    n_cells = text.count(separator) + text.count("\n") if separator != " " else len(text) // 4
-    require_memory(3 * len(text) + BYTES_A_CELL * n_cells, f"Reading {file.name}")
     text = one_table(text, separator, table, header_row, notes)
     rows = head_rows(text, separator)
     check_width(sum(map(bool, rows[len(rows) // 2][1])) if rows else 0)
@@ -221,7 +217,7 @@ def _numbers_rows(first: pd.Series, header: Header) -> bool:
 
 
 def _are_remarks(extra: pd.DataFrame, is_spaced: bool) -> bool:
-    """Such as "Provisional" after a few rows. A label with a space in it would push out a number."""
+    """Such as "Provisional" after a few rows. A label with a space would push out a number."""
     cells = [str(cell) for cell in extra.to_numpy().ravel() if not pd.isna(cell)]
     return is_spaced and 2 * len(cells) < len(extra) and all(map(str.isalpha, cells))
 

@@ -135,7 +135,8 @@ def numbered_timeline(
         steps = steps[~np.isnan(steps)]
         # The day of the month also rises on most rows, but comes back to the same values.
         n_distinct = (~pd.DataFrame({"series": series, "time": column}).duplicated()).sum()
-        runs_one_way = len(steps) and abs(steps.mean()) > MOSTLY and 2 * n_distinct > len(column)
+        comes_back = len({-1, 1} & set(steps)) == 2 and n_distinct < MOSTLY * len(column)
+        runs_one_way = len(steps) and abs(steps.mean()) > MOSTLY and not comes_back
         if runs_one_way or DATE_NAME.fullmatch(name):
             times, how = _as_times(frame[name], None)
             return Timeline(times, [name], how=how)
@@ -215,7 +216,10 @@ def _calendar_candidates(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.
             continue
         values = _numbers_in(column)
         values = month_numbers(column) if values is None else values
-        if values is not None and values.iloc[:-MAX_FOOTER_ROWS].between(0, 2400).all():
+        if values is None:
+            continue
+        body = values.to_numpy()[:-MAX_FOOTER_ROWS]
+        if ((body >= 0) & (body <= 2400)).all():
             candidates[name] = values
     return candidates
 

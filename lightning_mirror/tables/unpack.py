@@ -17,7 +17,7 @@ from typing import Any
 
 from ..core.arguments import quoted
 from ..core.limits import MAX_COLUMNS, memory_budget, memory_in_words, require_memory
-from ..tuning.tables import BYTES_A_BYTE
+from ..tuning.tables import BYTES_A_BYTE, BYTES_A_CELL, TEXT_COPIES
 from .notes import Notes, flags
 
 ZIP = b"PK\x03\x04"
@@ -31,6 +31,7 @@ WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 TABLE_NAME = re.compile(r"[^.]*|.*\.(csv|tsv|tab|txt|dat|data|xlsx|parquet|gz|bz2|xz|zip)", re.I)
 PAPERWORK = re.compile(r"read_?me|licen[cs]e|meta_?data|index$|[._]", re.I)
 CHUNK_BYTES = 2**22
+SURE_BYTES = 2**27
 MAX_LAYERS = 4
 # The time, the series and the target may stand beside the columns that are tested.
 MAX_FILE_COLUMNS = MAX_COLUMNS + 10
@@ -45,7 +46,7 @@ def read_bytes(path: Path, member: str | None, notes: Notes) -> bytes:
             require_memory(2 * size, f"Reading {path.name}")
         else:
             _check_header(start)
-            require_memory(BYTES_A_BYTE * size, f"Reading {path.name}")
+            require_memory(_bytes_a_byte(start) * size, f"Reading {path.name}")
         content = start + file.read()
     try:
         for _ in range(MAX_LAYERS):
@@ -126,22 +127,28 @@ def _table_in(sizes: Mapping[str, int], member: str | None, notes: Notes) -> str
 
 def _counted(stream: Any, name: str, packed: io.BytesIO | None = None, size: int = 0) -> bytes:
     """Counts the bytes as they come, since a compressed stream does not tell its length."""
-    most, chunks, count = memory_budget() / BYTES_A_BYTE, list[bytes](), 0
+    budget, chunks, count, factor = memory_budget(), list[bytes](), 0, float(BYTES_A_BYTE)
     while chunk := stream.read(CHUNK_BYTES):
         if not chunks and not _is_packed(chunk):
             _check_header(chunk)
+            factor = _bytes_a_byte(chunk)
         chunks.append(chunk)
         count += len(chunk)
+        # Once much has been unpacked, the rate so far foretells the rest, and saves the wait.
         whole = count * size / packed.tell() if packed else count
-        # Far past the limit, the rate so far is proof enough, and saves unpacking up to it.
-        if count > most or (whole > 2 * most and count >= 32 * CHUNK_BYTES):
+        if factor * (whole if count >= SURE_BYTES else count) > budget:
             raise ValueError(
                 f"{name} unpacks to about {whole / 1e9:.1f} GB, judging by the first "
-                f"{count / 1e9:.1f} GB. Reading it would need about "
-                f"{BYTES_A_BYTE * whole / 1e9:.1f} GB of memory, and {memory_in_words()}. Save "
-                "fewer rows or columns."
+                f"{count / 1e9:.1f} GB. Reading it would need about {factor * whole / 1e9:.1f} GB "
+                f"of memory, and {memory_in_words()}. Save fewer rows or columns."
             )
     return b"".join(chunks)
+
+
+def _bytes_a_byte(start: bytes) -> float:
+    """The memory that reading takes for each byte of a file, which is more if cells are short."""
+    n_cells = max(map(start.count, (b",", b";", b"\t", b"|"))) + start.count(b"\n")
+    return max(BYTES_A_BYTE, TEXT_COPIES + BYTES_A_CELL * n_cells / max(len(start), 1))
 
 
 def _check_header(start: bytes) -> None:
@@ -151,9 +158,13 @@ def _check_header(start: bytes) -> None:
     lines = start.replace(b"\0", b"").splitlines()[:1000]
     line = next((line for line in lines if len(line) > MAX_FILE_COLUMNS), b"").decode("latin-1")
     separator = max("\t;|,", key=line.count)
+    if separator not in line and not line.startswith("#"):
+        separator = " "
     if line[:2] != "[{" and line.count(separator) >= MAX_FILE_COLUMNS:
         try:
-            cells = next(csv.reader([line.rstrip(separator)], delimiter=separator))
+            cells = next(
+                csv.reader([line.strip(separator)], delimiter=separator, skipinitialspace=True)
+            )
         except csv.Error:
             return
         check_width(len(cells))

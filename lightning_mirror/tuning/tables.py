@@ -10,8 +10,9 @@ MAX_UNIT_ROWS = 4
 MIN_TABLE_ROWS = 20
 # A row of this many years or dates in order is a header: measurements do not line up so.
 MIN_PERIOD_COLUMNS = 6
-# Parsing holds the bytes, the text and its copies at once, and for each cell two pointers and
-# a few copies of its value.
+# Parsing holds this many copies of the text, and for each cell two pointers and a few copies of
+# its value. With cells of ordinary length, that comes to BYTES_A_BYTE for each byte of the file.
+TEXT_COPIES = 3
 BYTES_A_BYTE = 7
 BYTES_A_CELL = 40
 
