@@ -3,17 +3,18 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import torch
+from scipy.stats import ks_2samp
 
 from lightning_mirror import MirrorDataModule
 from lightning_mirror.data.design import make_design
 from lightning_mirror.mirrors.kernel import optimise_perturbations
-from lightning_mirror.mirrors.knockoff import make_knockoff
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.paper import PaperMirror
 from lightning_mirror.mirrors.registry import MIRRORS
 from lightning_mirror.mirrors.rows import MirroredRows
 from lightning_mirror.mirrors.shifts import Shifts
 from lightning_mirror.mirrors.ties import lingering
+from lightning_mirror.mirrors.v1.knockoff import make_knockoff
 from lightning_mirror.simulate import autoregression, windows
 from lightning_mirror.tuning.mirror import V1, VERSIONS, Storage
 
@@ -23,7 +24,8 @@ def correlated(rng, n=2000, p=8, m=2):
     return windows(autoregression(across, 0.6), m)
 
 
-def module(X, **options):
+def module(X, n_decoys=1, **options):
+    options["n_decoys"] = n_decoys
     return MirrorDataModule(X, np.arange(len(X)) * 1.0, val_fraction=0, **options)
 
 
@@ -64,7 +66,9 @@ def test_decoys_keep_marginals_and_memory(rng):
     X = correlated(rng)
     X[:, :, 0], X[:, :, 1] = np.exp(X[:, :, 0]), X[:, :, 1] > 1
     real, decoy = module(X).mirrored().unbind(1)
-    torch.testing.assert_close(real.sort(0).values, decoy.sort(0).values, atol=0.02, rtol=0)
+    for column in range(8):
+        assert torch.isin(decoy[..., column], real[..., column]).all()
+        assert ks_2samp(real[:, 0, column], decoy[:, 0, column], method="asymp").statistic < 0.02
     memory = [np.corrcoef(c[1:, 0, 4], c[:-1, 0, 4])[0, 1] for c in (real, decoy)]
     assert memory[1] == pytest.approx(memory[0], abs=0.06)
 
@@ -153,7 +157,7 @@ def test_a_wide_design_is_cut_into_parts_that_keep_twins_together(rng, monkeypat
     X[:, 99] = X[:, 0] + 0.3 * rng.standard_normal(3000)
     data = module(X)
     copies = data.mirrored()
-    assert len(data.mirroring.run.mirror.parts) >= 3
+    assert len(data.mirroring.run.mirror.recipe.fit.parts) >= 3
     assert max(largest_swap_gap(copies, j) for j in (0, 50, 99)) < 0.1
 
 

@@ -13,12 +13,13 @@ from torch import Tensor
 from ..core.seeds import random_stream
 from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
-from ..tuning.mirror import V1, VERSIONS
+from ..tuning.mirror import V1, VERSIONS, Checks
+from .arrays import pieces, rearrange, zeros
 from .checks import check_decoys
 from .kernel import Refined, convergence_curve
 from .layout import Blocks, Layout
 from .precision import plain_arithmetic
-from .shifts import Shifts, runs
+from .shifts import runs
 
 Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined]
 """Chooses G_j from (real, centre, noise), as ``kernel.optimise_perturbations`` does."""
@@ -41,31 +42,30 @@ class Mirror(ABC):
         """One set of decoys. Without ``refine``, G_j stays at its closed form."""
 
 
+class Copier(ABC):
+    """Makes the copies of one design's rows."""
+
+    @abstractmethod
+    def fill(self, rows: Tensor, copies: Tensor) -> None:
+        """Write into ``copies``, (rows, 1 + decoys, time, columns), or just the first decoys."""
+
+    def prepare_for_batches(self) -> None:  # noqa: B027
+        """Told once, if rows will be asked for again and again, in any company."""
+
+
 class Draw(ABC):
-    """Decoys for the fitted sample, as (decoys, columns, time, rows), and a rule for other rows.
+    """One set of decoys, as a rule for any rows of the design's columns.
 
     Decoys are on the standardised scale. Those of controls and hidden columns are not used.
     """
 
-    sample_decoys: Tensor
-
-    def __init__(self, mirror: Mirror, seed: int, refine: Refine | None) -> None:
-        self.seed, self._mirror, self._refine = seed, mirror, refine
+    def __init__(self, sample: Design, n_decoys: int, seed: int, refine: Refine | None) -> None:
+        self.sample, self.n_decoys, self.seed, self._refine = sample, n_decoys, seed, refine
         self.refined = Refined({}, {})
 
     @abstractmethod
-    def decoys(self, windows: Tensor, rows: Tensor, shifts: Shifts) -> Tensor:
-        """For any (columns, time, rows); ``rows`` are their numbers among those of ``shifts``."""
-
-    def shifts(self, design: Design, purpose: str) -> Shifts:
-        n_decoys = self._mirror.n_decoys
-        return Shifts(
-            self._mirror.sample.series,
-            design.series,
-            len(design.feature_names),
-            n_decoys + (n_decoys > 1),
-            random_stream(self.seed, "shifts", purpose),
-        )
+    def copier(self, design: Design, purpose: str, is_sample: bool) -> Copier:
+        """Rows of another ``purpose`` get other noise. ``is_sample``: these rows were fitted."""
 
     @property
     def curve(self) -> tuple[tuple[int, float], ...]:
@@ -74,8 +74,14 @@ class Draw(ABC):
     @cached_property
     @plain_arithmetic()
     def diagnostics(self) -> Diagnostics:
-        sample = self._mirror.sample
-        return check_decoys(sample, by_column(sample), self.sample_decoys[0])
+        sample, copier = self.sample, self.copier(self.sample, "sample", is_sample=True)
+        n_columns, rows = len(sample.columns), torch.arange(len(sample))
+        newest = zeros(2, n_columns, min(sample.n_steps, Checks.NEWEST_STEPS), len(sample))
+        for some in pieces(len(sample), sample.n_steps * n_columns):
+            copies = torch.empty(len(rows[some]), 2, sample.n_steps, n_columns)
+            copier.fill(rows[some], copies)
+            rearrange(newest[..., some], copies[:, :, -Checks.NEWEST_STEPS :].permute(1, 3, 2, 0))
+        return check_decoys(sample, *newest)
 
     def _perturbations(self, real: Tensor, centre: Tensor, noise: Tensor, layout: Layout) -> Blocks:
         """The transposed G_j, ready to multiply (values, rows) of noise."""
@@ -111,4 +117,9 @@ def fitting_sample(design: Design) -> Design:
 
 def by_column(design: Design, rows: np.ndarray | slice = slice(None)) -> Tensor:
     """Standardised windows as (columns, time, rows), in single precision."""
-    return torch.from_numpy(design.standardised(rows)).float().permute(2, 1, 0).contiguous()
+    numbers = np.arange(len(design))[rows] if isinstance(rows, slice) else rows
+    windows = zeros(len(design.columns), design.n_steps, len(numbers))
+    for some in pieces(len(numbers), design.n_steps * len(design.columns)):
+        values = torch.from_numpy(design.standardised(numbers[some]))
+        rearrange(windows[:, :, some], values.permute(2, 1, 0))
+    return windows

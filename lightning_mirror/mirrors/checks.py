@@ -42,10 +42,14 @@ def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) ->
 
     feature_of = torch.as_tensor(design.feature_of)
     is_other = feature_of[tested, None] != feature_of
-    link_gap = _link_gap(*branches(real, decoy), _unit(real), is_other)
+    likeness = (_unit(real) * _unit(decoy)).sum(dim=0)
+    # However such a decoy differs, the difference is too small to sway a model.
+    is_distinct = likeness[tested] <= Checks.TOO_CLOSE
+    link_gap = float(
+        (_link_gaps(*branches(real, decoy), _unit(real), is_other) * is_distinct).mean()
+    )
     total, difference = branches(*(values.sum(dim=1).T for values in squashed))
     memory_gap = (_lagged(total, difference, design) + _lagged(difference, total, design)) / 2
-    likeness = (_unit(real) * _unit(decoy)).sum(dim=0)
     too_close = [j for j, columns in members.items() if likeness[columns].min() > Checks.TOO_CLOSE]
     result = Diagnostics(
         link_gap=link_gap,
@@ -81,14 +85,14 @@ def _unit(values: Tensor) -> Tensor:
     return centred / centred.norm(dim=0).clamp(min=1e-12)
 
 
-def _link_gap(total: Tensor, difference: Tensor, real: Tensor, is_other: Tensor) -> float:
-    """The mean partial correlation of V with the columns closest to U, given U."""
+def _link_gaps(total: Tensor, difference: Tensor, real: Tensor, is_other: Tensor) -> Tensor:
+    """Each column's mean partial correlation of V with the columns closest to U, given U."""
     links = (total.T @ real) * is_other
     neighbours = links.abs().topk(min(Checks.N_NEIGHBOURS, real.shape[1]), dim=1).indices
     link, cross = links.gather(1, neighbours), (difference.T @ real).gather(1, neighbours)
     overlap = (total * difference).sum(dim=0)[:, None]
     room = ((1 - overlap**2) * (1 - link**2)).clamp(min=1e-6).sqrt()
-    return float((link.sign() * (cross - overlap * link) / room).mean())
+    return (link.sign() * (cross - overlap * link) / room).mean(dim=1)
 
 
 def _lagged(first: Tensor, second: Tensor, design: Design) -> Tensor:

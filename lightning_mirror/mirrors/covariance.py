@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,7 +15,14 @@ from .layout import Layout
 from .subspace import clear_factors, leading_subspace
 
 
-def shrunk_covariance(scores: Tensor, layout: Layout, rng: np.random.Generator) -> Tensor:
+def shrunk_covariance(
+    scores: Tensor,
+    products: Tensor,
+    n_values: int,
+    layout: Layout,
+    invert: Callable[[Tensor], Tensor | None],
+    rng: np.random.Generator,
+) -> Tensor:
     """Sigma = common + own + (1 - a) linked + (1 - b) unlinked, with a <= b.
 
     The sample covariance is split into common factors, each feature's own block, entries
@@ -25,12 +33,14 @@ def shrunk_covariance(scores: Tensor, layout: Layout, rng: np.random.Generator) 
     no more than a stable inverse needs, and b, which is for entries that are mostly noise,
     maximises the pseudo-likelihood of the last rows when they are held out.
 
-    ``scores`` is (values, rows), whitened within each feature.
+    ``scores`` is (values, rows), whitened within each feature, and ``products`` is its Gram
+    matrix, which is used up. ``n_values`` counts the directions that vary. ``invert`` gives None
+    for a matrix that is not positive definite.
     """
-    n_values, n_rows = scores.shape
-    products = scores @ scores.T
+    n_rows = scores.shape[1]
     whole = _Parts(products, n_rows, layout, rng)
-    if V1.AMPLE_ROWS * n_values <= n_rows or whole.largest_cluster == n_values:
+    is_ample, can_hold_out = V1.AMPLE_ROWS * n_values <= n_rows, n_rows >= V1.HELD_OUT_ONE_IN
+    if is_ample or whole.largest_cluster >= n_values or not can_hold_out:
         weight = _least_weight(n_values, n_rows)
         return whole.shrunk(weight, weight)
     linked = _least_weight(whole.largest_cluster, n_rows)
@@ -38,7 +48,7 @@ def shrunk_covariance(scores: Tensor, layout: Layout, rng: np.random.Generator) 
     fold = _Parts(products.addmm_(held, held.T, alpha=-1), n_rows - held.shape[1], layout, rng)
     best, lowest = 1.0, math.inf
     for weight in (weight for weight in reversed(V1.SHRINKAGES) if weight >= linked):
-        loss = _pseudo_likelihood_loss(fold.shrunk(linked, weight), held)
+        loss = _pseudo_likelihood_loss(invert(fold.shrunk(linked, weight)), held)
         if loss > lowest:
             break
         best, lowest = weight, loss
@@ -71,16 +81,14 @@ class _Parts:
         return matrix
 
 
-def _pseudo_likelihood_loss(covariance: Tensor, held_out: Tensor) -> float:
+def _pseudo_likelihood_loss(precision: Tensor | None, held_out: Tensor) -> float:
     """The mean log squared error of predicting each value from all the others.
 
     That is the pseudo-likelihood with each variance refitted, so a calm or stormy stretch does
     not pass for a poor estimate of the correlations.
     """
-    factor, failed = torch.linalg.cholesky_ex(covariance)
-    if failed:
+    if precision is None:
         return math.inf
-    precision = torch.cholesky_inverse(factor)
     errors = precision @ held_out / precision.diagonal()[:, None]
     return float(errors.square().mean(dim=1).clamp(min=1e-6).log().mean())
 

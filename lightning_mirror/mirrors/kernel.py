@@ -94,7 +94,7 @@ def optimise_perturbations(
     noise: Tensor,
     layout: Layout,
     rng: np.random.Generator,
-    device: torch.device | str = "cpu",
+    *,
     rank: int = 0,
     world_size: int = 1,
 ) -> Refined:
@@ -104,7 +104,7 @@ def optimise_perturbations(
     runs on blocks from the first two thirds of the rows, and the last third decides when a
     feature stops and whether its G_j is kept. No feature's result depends on the others'.
 
-    It runs on the CPU, whatever ``device``: the work is small, and every machine then agrees.
+    It runs on the CPU: the work is small, and every machine then agrees.
     """
     rows, n_fit = _row_blocks(real.shape[1], rng)
     spread = real.std(dim=1, keepdim=True).clamp(min=1e-6)

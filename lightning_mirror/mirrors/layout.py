@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .arrays import pieces
+
 Blocks = list[Tensor]
 """A block-diagonal matrix: one (features, size, size) tensor for each size of block."""
 
@@ -48,6 +50,13 @@ class Layout:
     def multiply(self, blocks: Blocks, values: Tensor) -> Tensor:
         pairs = zip(blocks, self.split(values), strict=True)
         return self.join([block.to(part.dtype) @ part for block, part in pairs])
+
+    def multiply_(self, blocks: Blocks, values: Tensor) -> Tensor:
+        """In place, a few features at a time."""
+        for block, part in zip(blocks, self.split(values), strict=True):
+            for some in pieces(len(part), part[0].numel()):
+                part[some] = block[some].to(part.dtype) @ part[some]
+        return values
 
     def covariances(self, values: Tensor) -> Blocks:
         """Each feature's second moments over the rows, in double precision."""

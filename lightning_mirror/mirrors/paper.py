@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from ..core.seeds import random_stream
 from ..data.design import Design
 from ..tuning.mirror import V1
 from .base import Draw, Mirror, Refine, by_column
+from .held import HeldDraw
 from .layout import Layout, block_power
 from .precision import plain_arithmetic
 from .shifts import Shifts
@@ -48,9 +50,10 @@ class PaperMirror(Mirror):
         return _PaperDraw(self, seed, refine)
 
 
-class _PaperDraw(Draw):
+class _PaperDraw(HeldDraw):
     def __init__(self, mirror: PaperMirror, seed: int, refine: Refine | None) -> None:
-        super().__init__(mirror, seed, refine)
+        super().__init__(mirror.sample, mirror.n_decoys, seed, refine)
+        self.version = mirror.version
         self.layout = layout = mirror.layout
         rng, real = random_stream(seed, "paper noise"), layout.flatten(mirror.windows)
         closed_form = block_power(layout.covariances(real), 0.5)
@@ -63,6 +66,10 @@ class _PaperDraw(Draw):
         perturbations = self._perturbations(real, torch.zeros_like(real), noises[0], layout)
         self.noises = [layout.multiply(perturbations, noise) for noise in noises]
         self.sample_decoys = self._placed(self.noises, len(mirror.windows))
+
+    def lender_series(self) -> np.ndarray:
+        # White noise belongs to no series, so from version 2 on all rows lend as one.
+        return self.sample.series if self.version == 1 else np.zeros_like(self.sample.series)
 
     def decoys(self, windows: Tensor, rows: Tensor, shifts: Shifts) -> Tensor:
         borrowed = [shifts.take(noise, self.layout, rows, 0) for noise in self.noises]

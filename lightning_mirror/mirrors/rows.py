@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
+from ..core.progress import track
 from ..data.design import Design
 from ..tuning.mirror import Storage
-from .base import Draw, by_column
+from .arrays import zeros
+from .base import Draw
 from .precision import plain_arithmetic
 
 
@@ -19,29 +23,24 @@ class MirroredRows:
 
     @plain_arithmetic()
     def __init__(self, design: Design, draw: Draw, purpose: str, is_sample: bool = False) -> None:
-        self.design, self._draw = design, draw
+        self.design = design
+        self._copier = draw.copier(design, purpose, is_sample)
+        self._shape = (1 + draw.n_decoys, design.n_steps, len(design.columns))
         self._cache: Tensor | None = None
-        if is_sample:
-            self._cache = _stacked(by_column(design), draw.sample_decoys)
+        if len(design) * math.prod(self._shape) > Storage.CACHE_VALUES:
+            self._copier.prepare_for_batches()
             return
-        self._shifts = draw.shifts(design, purpose)
-        shape = (len(design), 1 + len(draw.sample_decoys), design.n_steps, len(design.columns))
-        width = shape[1] * shape[2] * shape[3]
-        if len(design) * width <= Storage.CACHE_VALUES:
-            cache = torch.empty(shape)
-            for rows in torch.arange(len(design)).split(
-                max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // width)
-            ):
-                cache[rows] = self.copies(rows)
-            self._cache = cache
+        self._cache = zeros(len(design), *self._shape)
+        size = max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // math.prod(self._shape))
+        chunks = zip(torch.arange(len(design)).split(size), self._cache.split(size), strict=True)
+        for rows, copies in track(list(chunks), "Decoys"):
+            self._copier.fill(rows, copies)
 
-    @plain_arithmetic()
     def copies(self, rows: Tensor) -> Tensor:
         if self._cache is not None:
             return self._cache.index_select(0, rows)
-        windows = by_column(self.design, rows.numpy())
-        return _stacked(windows, self._draw.decoys(windows, rows, self._shifts))
-
-
-def _stacked(windows: Tensor, decoys: Tensor) -> Tensor:
-    return torch.cat([windows[None], decoys]).permute(3, 0, 2, 1).contiguous()
+        with plain_arithmetic():
+            copies = torch.empty(len(rows), *self._shape)
+            if len(rows):
+                self._copier.fill(rows, copies)
+        return copies

@@ -8,7 +8,7 @@ checkpoint stores the outcome of the first, and the other two change no decoy.
 A *value* is one column at one step of the window.
 """
 
-VERSIONS = (1,)
+VERSIONS = (1, 2)
 
 
 class V1:
@@ -114,6 +114,60 @@ class V1:
     PAPER_JITTER = 1e-10
 
 
+class V2:
+    """What version 2 adds or replaces. Frozen in turn once it is released."""
+
+    # --- The knockoff of maximum entropy
+    # Each step costs a factorisation, and any step's result is valid, so large problems, past
+    # this many values, take the smaller number of steps.
+    ENTROPY_STEPS = (10, 4)
+    LARGE_PROBLEM = 1024
+    # A step goes this share of the way to its goal, or to the edge of the feasible region, which
+    # this many Lanczos steps find. Whole steps would swing to and fro.
+    REACH = 0.75
+    LANCZOS_STEPS = 8
+    # Single precision is enough up to this variance inflation.
+    SINGLE_PRECISION_LIMIT = 1000.0
+
+    # --- Who lends noise to whom
+    # A series borrows from those of at least this share of its length, so little noise repeats.
+    SHORTEST_LENDER = 0.5
+    # Series longer than those that hold this share of the rows are served in pieces, or a few
+    # rows would have to lend to all.
+    LEAST_SUPPLY = 0.1
+    # A feature's shifts stray from even spacing by about this share of the space between them,
+    # so that they fall in step neither with another feature's nor with a season.
+    SHIFT_JITTER = 0.5
+
+    # --- From scores back to values
+    # The cells of all look-up tables together, and the bounds for one table. At the upper bound
+    # a cell is far narrower than the least noise, and a table still fits the processor's cache.
+    ALL_CELLS = 2**23
+    TABLE_CELLS = (2**10, 2**14)
+    # The steps of a column share a table if their distributions differ by at most this many
+    # times 1 / sqrt(rows), beyond the share of the rows that the ends of a sliding window explain.
+    ALIKE_STEPS = 1.0
+    MOST_END_SHARE = 0.1
+    # Sorting is slow, so only this many steps are compared in full, and fill a shared table.
+    COMPARED_STEPS = 6
+    COMPARED_QUANTILES = 32
+
+    # --- Category codes
+    # Shrinks the other columns' covariance, so that near-duplicates do not decide the order.
+    CODE_RIDGE = 0.01
+    # The least gap between the scores of two levels, which keeps each level recognisable.
+    LEVEL_GAP = 1e-4
+
+    # --- Columns that are constant within each series
+    # They count as such where a series has at least this many rows on average.
+    ROWS_A_SERIES = 2
+    # Their decoys follow the series' means of one other column for this many series.
+    SERIES_A_MEAN = 4
+
+    # The kernel step is handed this many evenly spaced rows, which is all that it reads.
+    KERNEL_ROWS = 1536
+
+
 class Kernel:
     """The search for G_j."""
 
@@ -143,6 +197,8 @@ class Checks:
     LINK_LIMIT = 0.06
     MEMORY_LIMIT = 0.06
     CHANCE_ERRORS = 3.0
+    # Only the newest steps of a long window are examined; the older ones are made alike.
+    NEWEST_STEPS = 24
     # Links are measured to this many closest columns, which are those that could stand in.
     N_NEIGHBOURS = 3
     # Values are squashed at this many mean absolute deviations, so that no few rows decide.
@@ -162,3 +218,8 @@ class Storage:
     # Rows are mirrored in chunks of about this many numbers, and at least this many rows.
     CHUNK_VALUES = 2**21
     MIN_CHUNK_ROWS = 256
+    # Large arrays are worked on in pieces of about this many numbers, which stay in the cache.
+    PIECE_VALUES = 2**18
+    # A batch is solved in blocks of just this many rows, so that rounding cannot depend on its
+    # size.
+    BLOCK_ROWS = 128

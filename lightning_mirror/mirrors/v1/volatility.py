@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..tuning.mirror import V1
-from .layout import Layout, product
+from ...tuning.mirror import V1
+from ..layout import Layout, product
 
 
 class Volatility:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..tuning.mirror import V1
-from .layout import Blocks, Layout, block_power, matrix_power
+from ...tuning.mirror import V1
+from ..layout import Blocks, Layout, block_power, matrix_power
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def max_entropy_separation(covariance: Tensor, precision: Tensor, layout: Layout
         )
         while inverse is None:
             trial = [old.lerp(new, length) for new, old in zip(goal, current, strict=True)]
-            inverse = _inverse(layout.add_(2 * covariance, trial, -1))
+            inverse = invert(layout.add_(2 * covariance, trial, -1))
             length /= 2
             if length < 1e-9:
                 return current
@@ -71,20 +71,20 @@ def _first_length(goal: Blocks, precision: Tensor, layout: Layout) -> float:
     return min(V1.ENTROPY_DAMPING, V1.FIRST_REACH / float(vector.norm()))
 
 
-def _inverse(matrix: Tensor) -> Tensor | None:
+def invert(matrix: Tensor) -> Tensor | None:
     factor, failed = torch.linalg.cholesky_ex(matrix)
     return None if failed else torch.cholesky_inverse(factor)
 
 
 def _with_inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Adds to the diagonal where rounding has left a singular estimate slightly indefinite."""
-    precision = _inverse(covariance)
+    precision = invert(covariance)
     if precision is not None and precision.diagonal().max() <= V1.SINGLE_PRECISION_LIMIT:
         return covariance, precision
     covariance = covariance.double()
     for ridge in V1.RESCUE_RIDGES:
         covariance.diagonal().add_(ridge)
-        precision = _inverse(covariance)
+        precision = invert(covariance)
         if precision is not None:
             return covariance, precision
     raise ValueError("The covariance of the features could not be estimated from these rows.")

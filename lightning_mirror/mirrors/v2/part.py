@@ -1,0 +1,174 @@
+"""The knockoff of some features' scores, given the controls and common factors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...tuning.mirror import V1
+from ..arrays import pieces, zeros
+from ..covariance import shrunk_covariance
+from ..layout import Blocks, Layout, block_power
+from ..structure import regress
+from ..ties import lingering, noise_share
+from .algebra import gram, invert, lower_times
+from .knockoff import make_knockoff
+from .volatility import Volatility, sizes_of
+
+
+class Part:
+    """Splits scores into the centre that all copies share, and shocks that any row may borrow.
+
+    Attributes:
+        shocks: (values, rows) of the sample, at a steady volatility and white within a feature.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        scores: Tensor,
+        given: Tensor,
+        series: np.ndarray,
+        n_decoys: int,
+        rng: np.random.Generator,
+        sample: Solved,
+    ) -> None:
+        """Also writes the solution for these rows into ``sample``."""
+        self.layout = layout
+        white = self._values(scores)
+        self.coefficients = regress(white, given)
+        self.whiten, colour, n_live = _roots(
+            white.addmm_(self.coefficients, given, alpha=-1), layout
+        )
+        products = gram(layout.multiply_(self.whiten, white))
+        # A void direction stands in as an independent one, which no other direction notices.
+        for own, identity in zip(layout.diagonal(products), layout.identity(), strict=True):
+            own.copy_(len(series) * identity)
+        covariance = shrunk_covariance(white, products, n_live, layout, invert, rng)
+        self.knockoff = knockoff = make_knockoff(covariance, layout, n_decoys)
+        unexplained = torch.mm(knockoff.precision, white, out=zeros(*white.shape))
+        del white, products, covariance
+
+        unit = _unit(unexplained, layout)
+        pull = _times(_times(colour, knockoff.separation), [block.inverse() for block in unit])
+        self.unit, self.pull = _single(unit), _single(pull)
+        innovations = layout.multiply_(self.unit, unexplained)
+        sizes = sizes_of(innovations, layout)
+        self.volatility = Volatility(sizes, self._links(), layout)
+        scale = self.volatility(sizes)
+        values = self._values(scores)
+        shares = layout.split(
+            torch.cat([noise_share(values[some]) for some in pieces(*values.shape)])
+        )
+        self.colour = [s * c for s, c in zip(shares, _times(colour, knockoff.root), strict=True)]
+        self._write(sample, scores, innovations, scale)
+        shocks = _steadied_(innovations, scale, values, layout, series)
+        self.shocks = layout.multiply_(_unit(shocks, layout), shocks)
+
+    def _values(self, scores: Tensor) -> Tensor:
+        values = zeros(len(self.layout.columns), *scores.shape[1:])
+        return torch.index_select(scores, 0, self.layout.columns, out=values).flatten(0, 1)
+
+    def _links(self) -> Tensor:
+        """The innovations' correlations, which are those of the precision matrix."""
+        links = self.knockoff.precision.clone()
+        unit = block_power(self.layout.diagonal(links), -0.5, V1.VARIANCE_FLOOR)
+        return self.layout.multiply_(unit, self.layout.multiply_(unit, links).T)
+
+    def _write(self, solved: Solved, scores: Tensor, innovations: Tensor, scale: Tensor) -> None:
+        layout = self.layout
+        for columns, pulled in _products(layout, self.pull, innovations):
+            _place(solved.centre, columns, scores[columns].sub_(pulled))
+        solved.scale[:, layout.columns] = scale[layout.owner[:: layout.n_steps]].T
+
+    def solve(self, scores: Tensor, given: Tensor, solved: Solved) -> None:
+        """For rows that were not fitted."""
+        layout = self.layout
+        rest = layout.flatten(scores).addmm_(self.coefficients, given, alpha=-1)
+        unexplained = self.knockoff.precision @ layout.multiply_(self.whiten, rest)
+        innovations = layout.multiply_(self.unit, unexplained)
+        self._write(solved, scores, innovations, self.volatility(sizes_of(innovations, layout)))
+
+    def write_own_noise(self, table: Tensor) -> None:
+        """What each row of the sample lends to one decoy, into (rows, columns, time)."""
+        for columns, noise in _products(self.layout, self.colour, self.shocks):
+            _place(table, columns, noise)
+
+    def write_shared_noise(self, table: Tensor, lenders: Tensor) -> None:
+        """What it lends to all decoys of a row at once, made of the (rows, features) lenders'."""
+        layout, shocks = self.layout, zeros(*self.shocks.shape)
+        sources = lenders.T[layout.features].split([count for count, _ in layout.shapes])
+        for part, rows, out in zip(
+            layout.split(self.shocks), sources, layout.split(shocks), strict=True
+        ):
+            torch.gather(part, 2, rows[:, None].expand_as(part), out=out)
+        shocks = lower_times(self.knockoff.mixing, layout.multiply_(self.knockoff.turn, shocks))
+        for columns, noise in _products(layout, self.colour, shocks):
+            _place(table, columns, noise)
+
+
+class Solved:
+    """Some rows' centres, as (rows, columns, time), and noise scales, as (rows, columns)."""
+
+    def __init__(self, n_rows: int, n_columns: int, n_steps: int) -> None:
+        self.centre = zeros(n_rows, n_columns, n_steps)
+        self.scale = torch.ones(n_rows, n_columns)
+
+
+def _products(layout: Layout, blocks: Blocks, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Blocks times values, a few features at a time: columns, and their (columns, time, rows)."""
+    done = 0
+    for block, part in zip(blocks, layout.split(values), strict=True):
+        for some in pieces(len(part), part[0].numel()):
+            product = layout.unflatten((block[some].float() @ part[some]).flatten(0, 1))
+            yield layout.columns[done : done + len(product)], product
+            done += len(product)
+
+
+def _place(table: Tensor, columns: Tensor, windows: Tensor) -> None:
+    """Write (columns, time, rows) into (rows, columns, time)."""
+    table.numpy()[:, columns.numpy()] = windows.numpy().transpose(2, 0, 1)
+
+
+def _steadied_(
+    innovations: Tensor, scale: Tensor, values: Tensor, layout: Layout, series: np.ndarray
+) -> Tensor:
+    """The innovations over their (features, rows) of scale, and lingering where values are tied."""
+    sizes = layout.owner.bincount().tolist()
+    for shocks, own, size in zip(innovations.split(sizes), values.split(sizes), scale, strict=True):
+        alone = Layout({0: np.arange(len(own) // layout.n_steps)}, layout.n_steps)
+        shocks.copy_(lingering(shocks.div_(size), own, alone, series))
+    return innovations
+
+
+def _roots(values: Tensor, layout: Layout) -> tuple[Blocks, Blocks, int]:
+    """Each feature's covariance to the powers -1/2 and 1/2, and how many directions vary.
+
+    Void directions, as of a static column or a full one-hot set, are zero in both. It takes
+    double precision to tell them from the faint directions of a smooth series.
+    """
+    whiten, colour, n_live = [], [], 0
+    for part in layout.split(values):
+        moments = torch.stack([gram(feature.double()) for feature in part]) / values.shape[1]
+        variances, axes = torch.linalg.eigh(moments)
+        is_live = variances > V1.VARIANCE_FLOOR
+        sizes = variances.clamp(min=V1.VARIANCE_FLOOR).sqrt()
+        whiten.append((axes * (is_live / sizes)[:, None]) @ axes.mT)
+        colour.append((axes * (is_live * sizes)[:, None]) @ axes.mT)
+        n_live += int(is_live.sum())
+    return _single(whiten), colour, n_live
+
+
+def _unit(values: Tensor, layout: Layout) -> Blocks:
+    return block_power(layout.covariances(values), -0.5, V1.VARIANCE_FLOOR)
+
+
+def _times(first: Blocks, second: Blocks) -> Blocks:
+    return [a @ b for a, b in zip(first, second, strict=True)]
+
+
+def _single(blocks: Blocks) -> Blocks:
+    return [block.float() for block in blocks]
