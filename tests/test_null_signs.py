@@ -17,9 +17,9 @@ from torch.utils.data import DataLoader, TensorDataset
 from lightning_mirror import MirrorDataModule, MirrorSelector, Selection, SequenceModel
 
 LEVEL = 0.2
-N_RUNS = 5
-N_ROWS, N_STEPS, N_FEATURES, N_TRUE = 640, 3, 40, 10
-EPOCHS, BATCH_SIZE = 12, 64
+N_RUNS = 4
+N_ROWS, N_STEPS, N_FEATURES, N_TRUE = 640, 3, 44, 8
+EPOCHS, BATCH_SIZE = 10, 64
 # A shut gate gives a statistic of zero, which has no sign. A mild penalty leaves more of them open.
 SPARSITY = 0.3
 # The largest null statistics of a run are those that cross the threshold or set it.
@@ -104,10 +104,17 @@ def default_decoys(rng, seed):
 CASES = (wrap, arrays, panel, classes, several_decoys, default_decoys)
 
 
+class FirstWeights(L.Callback):
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        if trainer.global_step == 0:
+            self.weights = trainer.datamodule.gate_weights.numpy()
+
+
 @dataclass(frozen=True)
 class Outcome:
     selection: Selection
     truth: np.ndarray
+    first_weights: np.ndarray
 
     def null_wins(self, most=None):
         """Whether the real copy won, for the null statistics that are not zero, largest first."""
@@ -127,19 +134,20 @@ class Outcome:
 
 def run(case, seed):
     selector = MirrorSelector(LEVEL, n_draws=2, filename=None, verbose=False)
+    first = FirstWeights()
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         data, model, truth = case(np.random.default_rng([seed, CASES.index(case)]), seed)
         L.Trainer(
             accelerator="cpu",
             max_epochs=EPOCHS,
-            callbacks=[selector],
+            callbacks=[selector, first],
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         ).fit(model, datamodule=data)
-    return Outcome(selector.selection, truth)
+    return Outcome(selector.selection, truth, first.weights)
 
 
 def selected_by_definition(selection):
@@ -162,8 +170,17 @@ def sign_check(outcomes, most=None):
     return abs(won - expected) <= SIGN_LIMIT * error, finding
 
 
+def start_check(outcomes):
+    """Training wears a head start down, so it shows far better before the first step."""
+    real, decoy = np.hstack([outcome.first_weights[:2, ~outcome.truth] for outcome in outcomes])
+    ahead, behind = np.sum(real > decoy), np.sum(real < decoy)
+    finding = f"{ahead} nulls start ahead of their first decoy, and {behind} behind it"
+    return abs(ahead - behind) <= SIGN_LIMIT * np.sqrt(ahead + behind), finding
+
+
 def checks(outcomes):
     """(whether it holds, what was found) for each check."""
+    yield start_check(outcomes)
     yield sign_check(outcomes)
     yield sign_check(outcomes, N_LARGEST)
     power = np.mean([outcome.power for outcome in outcomes])
