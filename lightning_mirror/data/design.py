@@ -32,7 +32,8 @@ class Design:
     ``feature_of`` maps a column to its feature, or to CONTROL. A ``hidden`` column is constant
     or repeats another, and reads as zero. ``series`` numbers the runs of rows of a panel.
     ``codes`` marks the columns that the model reads as category codes. ``warnings`` are those of
-    the ``notes`` that were also raised, and ``question`` is that of ``Inputs``.
+    the ``notes`` that were also raised, and ``question`` is that of ``Inputs``. ``doubts`` are
+    reasons not to trust the FDR. An ``identity`` stands in for the windows in the fingerprint.
     """
 
     windows: np.ndarray
@@ -44,9 +45,12 @@ class Design:
     hidden: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
+    constant: np.ndarray
     codes: np.ndarray
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    identity: str = ""
     question: Mapping[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,6 +95,19 @@ class Design:
     def subset(self, rows: np.ndarray | slice) -> Design:
         return replace(self, rows=self.rows[rows], series=self.series[rows])
 
+    def with_codes(self, columns: Sequence[int]) -> Design:
+        return replace(self, codes=np.isin(np.arange(len(self.columns)), columns))
+
+    def coded_features(self) -> list[int]:
+        return [j for j, columns in self.members().items() if self.codes[columns].any()]
+
+    def rescaled(self, windows: np.ndarray) -> Design:
+        """Other values for the same rows and columns, on a scale of their own."""
+        rows = np.arange(len(windows))
+        mean, scale, is_constant, _ = _summarise(windows, rows)
+        changes = {"mean": mean, "scale": scale, "hidden": self.hidden | is_constant}
+        return replace(self, windows=windows, rows=rows, constant=is_constant, **changes)
+
     def with_series(self, series: np.ndarray) -> Design:
         return replace(self, series=series)
 
@@ -102,7 +119,8 @@ class Design:
     @cached_property
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((len(self), self.windows.shape[1:])).encode())
-        for chunk in _chunks(self.windows, self.rows):
+        digest.update(self.identity.encode())
+        for chunk in () if self.identity else chunks(self.windows, self.rows):
             digest.update(np.ascontiguousarray(chunk, dtype=np.float32).tobytes())
         digest.update(self.series.astype(np.int64).tobytes())
         return digest.hexdigest()
@@ -116,12 +134,14 @@ def make_design(
     controls: Any = None,
     series: Any = None,
     rows: np.ndarray | None = None,
+    is_scattered: bool = False,
     min_rows: int = MIN_ROWS,
     memory: Callable[[int, int], float] = mirror_bytes,
 ) -> Design:
     """Check X and describe it. Warns, by name, of constant and duplicated columns.
 
-    ``memory(rows, values a window)`` is what the work on it will need, in bytes.
+    ``memory(rows, values a window)`` is what the work on it will need, in bytes. With
+    ``is_scattered`` the rows of a series may lie anywhere, until ``arranged`` has sorted them.
     """
     windows, columns = as_windows(X, feature_names)
     rows = np.arange(len(windows)) if rows is None else rows
@@ -163,20 +183,21 @@ def make_design(
     return Design(
         windows,
         rows,
-        _series_codes(series, len(rows)),
+        _series_codes(series, len(rows), is_scattered),
         columns,
         tuple(names),
         feature_of,
         hidden,
         mean,
         scale,
+        constant=is_constant,
         codes=np.zeros(len(columns), dtype=bool),
         notes=tuple(notes),
         warnings=tuple(notes),
     )
 
 
-def _chunks(windows: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+def chunks(windows: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
     size = max(1, CHUNK_VALUES // (windows.shape[1] * windows.shape[2]))
     for start in range(0, len(rows), size):
         yield windows[rows[start : start + size]]
@@ -186,7 +207,7 @@ def check_finite(windows: np.ndarray, rows: np.ndarray, columns: Sequence[str]) 
     if windows.dtype.kind != "f":
         return
     start = 0
-    for chunk in _chunks(windows, rows):
+    for chunk in chunks(windows, rows):
         if not np.isfinite(chunk).all():
             bad = ~np.isfinite(chunk).all(axis=1)
             raise ValueError(
@@ -203,7 +224,7 @@ def _summarise(windows: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     first = windows[rows[0]].astype(np.float64)
     total, squares, varies = np.zeros(n_columns), np.zeros(n_columns), np.zeros(n_columns, bool)
     sketch, probe_sum = np.zeros((8, n_columns)), np.zeros((8, 1))
-    for chunk in _chunks(windows, rows):
+    for chunk in chunks(windows, rows):
         varies |= (chunk != first).any(axis=(0, 1))
         # Measured from the first value, a large offset does not swamp a small variance.
         shifted = (chunk - first[0]).reshape(-1, n_columns)
@@ -239,14 +260,14 @@ def _duplicates(sketch: np.ndarray, feature_of: np.ndarray, skip: np.ndarray) ->
     return copies
 
 
-def _series_codes(series: Any, n_rows: int) -> np.ndarray:
+def _series_codes(series: Any, n_rows: int, is_scattered: bool) -> np.ndarray:
     if series is None:
         return np.zeros(n_rows, dtype=np.int64)
     labels = to_numpy(series)
     if labels.shape != (n_rows,):
         raise ValueError(f"series needs one label for each of {n_rows} rows; got {labels.shape}.")
     codes = pd.factorize(labels, use_na_sentinel=False)[0]
-    if (np.diff(codes) < 0).any():
+    if not is_scattered and (np.diff(codes) < 0).any():
         raise ValueError(
             "The rows of each series must be consecutive and in time order, but series "
             f"{str(labels[np.argmax(np.diff(codes) < 0) + 1])!r} appears in two places."
