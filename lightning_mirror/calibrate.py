@@ -88,15 +88,18 @@ def check_fdr(
     """
     check_count("n_trials", n_trials, minimum=2)
     seed, inputs = resolve_seed(seed), as_inputs(X, None, feature_names, groups, series)
-    design = inputs.design(controls)
+    design = inputs.design(controls, is_scattered=True)
     members = design.members()
     count = max(1, min(15, len(members) // 3)) if n_true is None else check_count("n_true", n_true)
     if count > len(members):
         raise ValueError(f"n_true is {count}, but only {len(members)} features are tested.")
-    windows = design.standardised()
+    windows, is_classes = design.standardised(), options.get("task") == "classification"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MirrorWarning)
-        placeholder = replace(inputs, y=np.arange(len(design), dtype=float))
+        placeholder = replace(
+            inputs,
+            y=np.arange(len(design)) % 2 if is_classes else np.arange(len(design), dtype=float),
+        )
         run = make_runner(placeholder, fdr, model, controls, n_runs, combine, options)
         proportions, powers = [], []
         for trial in track(range(n_trials), "Trials"):
@@ -109,7 +112,7 @@ def check_fdr(
                 candidates=[columns[trial % len(columns)] for columns in members.values()],
                 seed=trial_seed,
             )
-            if options.get("task") == "classification":
+            if is_classes:
                 y = y > np.median(y)
             truth = np.isin(np.arange(len(design.feature_names)), design.feature_of[planted])
             mask = run(trial_seed, y).mask

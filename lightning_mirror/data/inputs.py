@@ -113,4 +113,5 @@ def as_inputs(X: Any, y: Any, feature_names: Any, groups: Any, series: Any) -> I
     if not isinstance(known, Inputs):
         return Inputs(X, y, feature_names, groups, series)
     given = {"y": y, "names": feature_names, "groups": groups, "series": series}
+    given["question"] = None if y is None else {}
     return replace(known, **{name: value for name, value in given.items() if value is not None})
