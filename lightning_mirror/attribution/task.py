@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -115,16 +116,24 @@ class Sums:
 def private_randomness(seed: int) -> Iterator[None]:
     """Seed the global generators for code that insists on them, and put them back afterwards."""
     devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
-    numpy_state = np.random.get_state()
+    numpy_state, python_state = np.random.get_state(), random.getstate()
+    has_mps = torch.backends.mps.is_available()
+    mps_state = torch.mps.get_rng_state() if has_mps else None
     with torch.random.fork_rng(devices=devices):
         torch.default_generator.manual_seed(seed)
         if devices:
             torch.cuda.manual_seed(seed)
+        if has_mps:
+            torch.mps.manual_seed(seed)
         np.random.seed(seed % 2**32)
+        random.seed(seed)
         try:
             yield
         finally:
             np.random.set_state(numpy_state)
+            random.setstate(python_state)
+            if mps_state is not None:
+                torch.mps.set_rng_state(mps_state)
 
 
 @contextmanager
@@ -140,7 +149,8 @@ def explainable(model: object) -> Iterator[None]:
         if isinstance(model, nn.Module):
             model.eval()
         # cuDNN's recurrent layers have no backward pass in evaluation mode.
-        torch.backends.cudnn.enabled = False
+        is_recurrent = not modes or any(isinstance(part, nn.RNNBase) for part in modes)
+        torch.backends.cudnn.enabled = cudnn and not is_recurrent
         # The Transformer's fast path treats padding differently when gradients are off.
         torch.backends.mha.set_fastpath_enabled(False)
         with eager, torch.inference_mode(False), torch.enable_grad():
