@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -50,6 +50,21 @@ def put(batch: Any, path: Path, value: Any) -> Any:
     return changed
 
 
+def leaves(batch: Any, path: Path = ()) -> Iterator[tuple[Path, Tensor]]:
+    """Every tensor of a batch, with the path to it."""
+    if isinstance(batch, Tensor):
+        yield path, batch
+    for key, part in fields(batch).items():
+        yield from leaves(part, (*path, key))
+
+
+def cloned(batch: Any) -> Any:
+    """A batch that a user's code may change in place."""
+    for path, part in list(leaves(batch)):
+        batch = put(batch, path, part.clone())
+    return batch
+
+
 def input_path(batch: Any, name: str | int | Sequence[str | int] | None) -> Path:
     """The path to the input: the one named, or else the obvious one."""
     keys = [] if name is None else [name] if isinstance(name, (str, int)) else list(name)
@@ -59,7 +74,7 @@ def input_path(batch: Any, name: str | int | Sequence[str | int] | None) -> Path
         if not parts:
             raise ValueError(
                 f"The input in the batch is a {type(batch).__name__}, not a dense tensor. Pad or "
-                "cut ragged sequences to one length, and do any packing inside the model."
+                "cut ragged sequences to one length a batch, and do any packing inside the model."
             )
         key = keys.pop(0) if keys else _obvious_input(parts)
         if key not in parts and isinstance(key, int) and -len(parts) <= key < len(parts):
@@ -99,3 +114,7 @@ def target_path(batch: Any, path: Path) -> Path | None:
     others = {key: part for key, part in fields(batch).items() if (key,) != path[:1]}
     found = [name for name in TARGET_NAMES if name in others] or list(others)
     return (found[0],) if len(found) == 1 and isinstance(others[found[0]], Tensor) else None
+
+
+def has_tensor(batch: Any, path: Path) -> bool:
+    return any(path == known for known, _ in leaves(batch))

@@ -26,6 +26,7 @@ class Collected:
 class Collector:
     def __init__(self, n_rows: int) -> None:
         self.n_rows = n_rows
+        self._last: np.ndarray | None = None
         self._steps: list[np.ndarray] = []
         self._added: list[np.ndarray] = []
         self._widths: list[np.ndarray] = []
@@ -35,6 +36,9 @@ class Collector:
         n_rows, width, _ = block.shape
         is_new = np.ones((n_rows, width), dtype=bool)
         is_new[1:, :-1] = (block[1:, :-1] != block[:-1, 1:]).any(axis=(1, 2))[:, None]
+        if self._last is not None and np.array_equal(self._last[1:], block[0, :-1]):
+            is_new[0, :-1] = False
+        self._last = block[-1].copy()
         self._steps.append(block[is_new])
         self._added.append(is_new.sum(axis=1))
         self._widths.append(np.full(n_rows, width))

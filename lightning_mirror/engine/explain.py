@@ -6,16 +6,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..attribution.importance import Attributions
 from ..attribution.methods import attribution_method
 from ..attribution.statistics import STATISTICS
-from ..attribution.task import Function, Task
+from ..attribution.task import Function, Task, private_randomness
+from ..core.arguments import quoted
 from ..data.design import CONTROL
+from ..data.overview import describe
 from ..selection.result import Selection
+from ..tables.arrays import as_list
 from ..tuning.attribution import GATED_ROWS, MAX_ROWS
 from ..tuning.training import DIVERGED_LOSS_RATIO
+from .codes import no_attributions, with_codes
+from .impact import sample_rows, with_impact
 from .mixers.base import Mixer, View
 from .predictor import Predictor
 from .ranks import Ranks
@@ -41,26 +47,43 @@ def explain(
     if run.mixer.learns and run.plan.reading.recipe != FIRST and settings.statistic == "pointwise":
         max_rows = min(max_rows, GATED_ROWS)
     task = attribution_task(run, view, predictor, settings, ranks, max_rows)
+    coded = design.coded_features()
+    is_all_codes = len(coded) == design.n_tested
     attributions = Attributions(
-        attribution_method(settings.attribution)(task),
+        no_attributions(design) if is_all_codes else attribution_method(settings.attribution)(task),
         view.readout,
         np.where(design.hidden, CONTROL, design.feature_of),
         len(design.feature_names),
         run.distances(),
     )
-    return Selection(
+    unit, scale = _unit(run, predictor)
+    effects = attributions.effects(scale)
+    if coded:
+        attributions = replace(attributions, sums=with_codes(attributions.sums, task, design))
+    diagnostics = draw.diagnostics
+    for doubt in (*design.doubts, *_unreached(attributions, run, predictor)):
+        diagnostics = diagnostics.with_warning(doubt)
+    selection = Selection(
         STATISTICS[settings.statistic](attributions),
         fdr=settings.fdr,
-        feature_names=design.feature_names,
-        effects=attributions.effects(),
+        effects=effects,
+        scale=unit,
         n_decoys=run.plan.n_decoys,
-        columns=design.columns,
-        feature_of=design.feature_of,
-        diagnostics=ranks.from_first(lambda: with_skill(draw.diagnostics, run, predictor)),
+        diagnostics=ranks.from_first(lambda: with_skill(diagnostics, run, predictor)),
         convergence=draw.curve,
-        notes=design.notes,
         settings=_settings(run, predictor, settings),
+        **describe(design),
     )
+
+    @torch.no_grad()
+    def measured() -> Selection:
+        rows = sample_rows(len(design), task.seed)
+        with private_randomness(task.seed):
+            inputs, function = task.block(rows)
+            block = function, inputs, design.standardised(rows.numpy()), view.features
+            return with_impact(selection, design, *block, output_scale=scale, seed=task.seed)
+
+    return ranks.from_first(measured)
 
 
 def attribution_task(
@@ -87,6 +110,39 @@ def attribution_task(
     )
 
 
+def _unit(run: Run, predictor: Predictor) -> tuple[str, np.ndarray | None]:
+    """What effects are measured in, and the factor on each explained output that gives it."""
+    known = predictor.source.target_scale()
+    if known is None:
+        return "output", None
+    if run.plan.reading.recipe == FIRST:
+        return "standardised", None
+    picked = [key for key in as_list(predictor.caller.output) if isinstance(key, int)]
+    return "target", known[1][picked] if picked else known[1]
+
+
+def _unreached(attributions: Attributions, run: Run, predictor: Predictor) -> list[str]:
+    """A warning that names the features which the test could not have found."""
+    design, messages = run.design, []
+    squares = attributions.sums.totals["square"][attributions.readout.first].numpy()
+    # A shut gate leaves a constant, which some models and some attributions are blind to.
+    is_open = run.mixer.weights.sum(dim=0) > 0
+    blind = [j for j, part in design.members().items() if is_open[j] and not squares[part].any()]
+    if blind:
+        messages.append(
+            f"The model's output never moved with {quoted(design.feature_names[j] for j in blind)}"
+            ", so that was not tested. The model ignores it, or reads it through a threshold, a "
+            "cast or detach(). Give such a column as whole numbers, and it is tested as a code."
+        )
+    coded = design.coded_features()
+    if coded and predictor.source.training().targets is None:
+        messages.append(
+            f"The codes {quoted(design.feature_names[j] for j in coded)} were not tested: that "
+            "needs the target, which could not be found in a batch. Call it 'y' or 'target'."
+        )
+    return messages
+
+
 def check_training(mixer: Mixer) -> None:
     losses = mixer.losses
     if losses.n_finite == 0:
@@ -104,6 +160,7 @@ def _settings(run: Run, predictor: Predictor, settings: Settings) -> dict[str, A
         "steps": design.n_steps,
         "controls": [design.columns[column] for column in design.controls],
         **run.plan.options.plain(),
+        "input_widths": [len(slot.columns) for slot in predictor.source.training().form.slots],
         "recipe": run.plan.reading.recipe,
         "attribution": getattr(settings.attribution, "__name__", settings.attribution),
         "statistic": settings.statistic,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -30,6 +31,7 @@ class Mirroring:
         self._stored_decoys: int | None = None
         self._incoming: stored.State | None = None
         self._run: Run | None = None
+        self.serves_leaves = False
 
     @property
     def run(self) -> Run:
@@ -95,7 +97,9 @@ class Mirroring:
         channels = run.mixer.mix(run.copies(rows, name, split.design), rows, name == "train")
         # A user's own hooks expect to find the whole batch where their loader left it.
         device = CPU if self.source.has_hooks else None
-        return split.insert(batch, channels, rows, device=device, finish=_tapped)
+        return split.insert(
+            batch, channels, rows, device=device, finish=partial(tapped, as_leaf=self.serves_leaves)
+        )
 
     def state(self) -> dict[str, Any]:
         return stored.state_of(self.run)
@@ -135,11 +139,14 @@ class Mirroring:
         self._run = Run(earlier.design, replace(earlier.plan, seed=seed), earlier)
 
 
-def _tapped(inputs: Tensor) -> Tensor:
+def tapped(inputs: Tensor, as_leaf: bool) -> Tensor:
     """A copy that passes its gradient on to ``inputs``, however often a step goes backward.
 
-    The step may also change it in place.
+    A step may change it in place; or, if it is a leaf, set its ``requires_grad``.
     """
     leaf = inputs.detach().requires_grad_()
     leaf.register_hook(lambda gradient: torch.autograd.backward(inputs, gradient, True))
-    return leaf.clone()
+    served = leaf if as_leaf else leaf.clone()
+    # Steps often log or plot their input, which never needed detach() before.
+    vars(served)["numpy"] = served.detach().numpy
+    return served

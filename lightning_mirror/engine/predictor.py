@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..attribution.task import Function
-from .calling import Caller, CallError
+from .batches import cloned
+from .calling import Caller, ModelError
 from .ranks import CPU
 from .recipe import FIRST
 from .source import Source
@@ -27,16 +28,16 @@ class Predictor:
 
         ``whole`` ignores any index in the selector's ``output``.
         """
-        batches: dict[tuple[int, int], Any] = {}
+        batches: dict[tuple[int, int, int], Any] = {}
 
         def call(channels: Tensor, first: int, size: int) -> Tensor:
             # Captum may stack several versions of the rows.
             numbers = rows[(first + torch.arange(size) % len(channels)) % len(rows)]
-            key = (first % len(rows), size + len(channels) * 2**32)
+            key = (first % len(rows), size, len(channels))
             if key not in batches:
                 batches[key] = split.read(numbers)
             filled = channels.repeat(-(-size // len(channels)), 1, 1)[:size]
-            batch = self.batch(split, batches[key], filled, numbers)
+            batch = self.batch(split, cloned(batches[key]), filled, numbers)
             return self.caller.outputs(batch, split.form, size, whole)[: len(channels)]
 
         def chunk(channels: Tensor, first: int) -> Tensor:
@@ -45,9 +46,7 @@ class Predictor:
                 return call(channels, first, full)
             try:
                 return call(channels, first, len(channels))
-            except CallError:
-                raise
-            except (RuntimeError, ValueError, AssertionError):
+            except ModelError:
                 # A model may be built for one batch size, as with a stored initial state.
                 outputs = call(channels, first, full)
                 self._needs_full_batches = True
@@ -61,7 +60,9 @@ class Predictor:
 
         return function
 
-    def batch(self, split: Split, batch: Any, channels: Tensor, rows: Tensor) -> Any:
+    def batch(
+        self, split: Split, batch: Any, channels: Tensor, rows: Tensor, keep_controls: bool = True
+    ) -> Any:
         """As a training step would get it, with ``channels`` as its inputs."""
         source = self.source
         batch = split.insert(
@@ -69,6 +70,6 @@ class Predictor:
             channels,
             rows,
             device=CPU if source.has_hooks else self.caller.device,
-            keep_controls=source.reading.recipe != FIRST,
+            keep_controls=keep_controls and source.reading.recipe != FIRST,
         )
         return self.caller.prepare(batch)

@@ -2,46 +2,139 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..attribution.task import private_randomness
-from .calling import HOW, CallError
+from ..attribution.methods import attribution_method
+from ..attribution.task import Function, Task, private_randomness
+from ..data.design import CONTROL
+from .batches import cloned, has_tensor, pick, put
+from .calling import HOW, ModelError
+from .discovery import Trial, discover_codes, discover_parts
+from .mirroring import Mirroring, tapped
 from .predictor import Predictor
+from .recipe import FIRST
 from .run import Run
 from .settings import Settings
+from .source import Source
+from .steps import STEPS, calls_in, usable_steps
 
-PROBE_ROWS = 64
+DRY_ROWS = 7
+CARRIES_GRADIENT = (
+    "With a MirrorSelector the model's input carries a gradient, from which the gate learns. Call "
+    "detach() on whatever the step takes from it for numpy, a plot or a later step."
+)
 
 
-def dry_run(run: Run, predictor: Predictor, settings: Settings) -> None:
-    """Call it inside ``attribution.task.explainable``. It needs no decoys."""
+def examine(mirroring: Mirroring, predictor: Predictor, settings: Settings) -> None:
+    """Learn how the model reads a batch, and raise if it cannot be explained. It needs no decoys.
+
+    Call it inside ``attribution.task.explainable``, on all ranks together.
+    """
+    source, ranks = mirroring.source, mirroring.ranks
+    source.check_model(predictor.caller.module)
+    run, split = mirroring.run, source.training()
+    # A resumed run keeps what its checkpoint says.
+    if run.plan.reading.recipe != FIRST and not run.mixer.steps and not split.form.is_standardised:
+        with _explained_failure(run):
+            known = source.reading
+            if source.finds_parts and not known.inputs:
+                found = ranks.gather(lambda: discover_parts(Trial(split, predictor), known))[0]
+                source.read_as(found)
+            codes = ranks.gather(lambda: discover_codes(Trial(source.training(), predictor)))[0]
+        source.read_as(replace(source.reading, codes=codes))
+    ranks.gather(lambda: _dry_run(mirroring.run, predictor, settings))
+    if source.finds_parts and mirroring.run.mixer.needs_gradient:
+        mirroring.serves_leaves = ranks.gather(lambda: _needs_leaves(source, predictor))[0]
+
+
+def _needs_leaves(source: Source, predictor: Predictor) -> bool:
+    """Try the training step, up to its call of forward, on an input that carries a gradient."""
+    split, caller = source.training(), predictor.caller
+    path = split.form.slots[0].path
+    batch = caller.prepare(split.read(torch.arange(source.rows_a_call or 2) % len(split.design)))
+    if STEPS[0] not in usable_steps(caller.module) or not has_tensor(batch, path):
+        return False
+
+    def failure(change: Callable[[Tensor], Tensor]) -> Exception | None:
+        trial = put(cloned(batch), path, change(pick(batch, path).clone()))
+        layers = [caller.module, *caller.module.children()]
+        try:
+            with private_randomness(0), caller.context():
+                calls_in(caller.module, STEPS[0], trial, layers, stop_at=1)
+        except Exception as error:
+            return error
+        return None
+
+    if not pick(batch, path).is_floating_point() or not failure(partial(tapped, as_leaf=False)):
+        return False
+    error = failure(partial(tapped, as_leaf=True))
+    if error is not None and failure(lambda inputs: inputs) is None:
+        raise ValueError(f"The training step fails: {error} {CARRIES_GRADIENT}") from error
+    return error is None
+
+
+@contextmanager
+def _explained_failure(run: Run) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        width = len(run.design.columns)
+        if not run.mixer.learns:
+            width += int(np.sum(run.design.feature_of != CONTROL))
+        raise ValueError(
+            f"The model fails on an input of {run.design.n_steps} steps and width {width}: "
+            f"{error}. Its input width must be datamodule.{run.mixer.width_name}. If it is, then "
+            f"the selector calls it otherwise than the training step does. {HOW}"
+        ) from error.__cause__
+
+
+def _dry_run(run: Run, predictor: Predictor, settings: Settings) -> None:
     split, rows = predictor.source.training(), probe_rows(run)
     real = torch.as_tensor(run.design.standardised(rows.numpy())).float()
     copies = real[:, None].expand(-1, run.mixer.n_copies, -1, -1)
     channels = run.mixer.mix(copies, rows).requires_grad_()
-    try:
-        with private_randomness(0):
-            outputs = predictor.function(split, rows)(channels.clone())
-    except CallError:
-        raise
-    except (RuntimeError, AssertionError, IndexError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"The model fails on an input of {channels.shape[1]} steps and width "
-            f"{channels.shape[2]}: {error}. Its input width must be datamodule."
-            f"{run.mixer.width_name}. If it is, then the training step does more than call "
-            f"forward. {HOW}"
-        ) from error
+    with _explained_failure(run), private_randomness(0):
+        function = predictor.function(split, rows)
+        outputs = function(channels.clone())
+    is_all_codes = len(run.design.coded_features()) == run.design.n_tested
+    if is_all_codes:
+        return
     if (run.mixer.learns or settings.needs_gradient) and not _depends_on(outputs, channels):
         raise ValueError(
             "The model's output has no gradient with respect to its input, which the gate "
             "and the attribution need. Remove any detach() or no_grad on the way, or use "
             'gate=False with attribution="smoothed_shap".'
         )
+    if not settings.is_derivative:
+        _try_captum(channels.detach(), function, predictor, settings)
+
+
+def _try_captum(inputs: Tensor, model: Function, predictor: Predictor, settings: Settings) -> None:
+    task = Task(
+        block=lambda rows: (inputs[: len(rows)].to(predictor.caller.device), model),
+        n_rows=2,
+        players=torch.zeros(inputs.shape[2], dtype=torch.long),
+        rows_a_call=predictor.source.rows_a_call,
+        module=predictor.caller.module,
+    )
+    try:
+        attribution_method(settings.attribution)(task)
+    except (RuntimeError, AssertionError, ModelError) as error:
+        name = getattr(settings.attribution, "__name__", settings.attribution)
+        raise ValueError(
+            f'{name} cannot explain this model: {error} Use the default, attribution="shap".'
+        ) from error
 
 
 def probe_rows(run: Run) -> Tensor:
-    return torch.linspace(0, len(run.design) - 1, min(PROBE_ROWS, len(run.design))).long()
+    return torch.linspace(0, len(run.design) - 1, DRY_ROWS).long()
 
 
 def check_orientation(module: nn.Module, n_steps: int, n_features: int) -> None:

@@ -15,6 +15,10 @@ from .batches import Path
 FIRST = 1
 CURRENT = 2
 
+Lengths = tuple[Path, bool, int]
+"""A part that tells the padding; whether that is on the left; and for a mask the value of a real
+step, or for a count what must be added to it."""
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -30,7 +34,7 @@ class Reading:
 
     recipe: int = CURRENT
     inputs: tuple[Path, ...] = ()
-    lengths: Path | None = None
+    lengths: Lengths | None = None
     target: Path | None = None
     codes: tuple[int, ...] = ()
 

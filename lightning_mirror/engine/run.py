@@ -83,7 +83,7 @@ class Run:
         if not options.gate:
             return Branches(self.design)
         rule = GateRule(GATE_TUNINGS[self.plan.reading.recipe], len(self.design), options.sparsity)
-        return Gate(self.design, self.plan.n_decoys, rule)
+        return Gate(self.design, self.plan.n_decoys, rule, self.plan.seed)
 
     def drawn(self, ranks: Ranks) -> Draw:
         """Fit and draw, once. Under DDP all ranks must call this together."""

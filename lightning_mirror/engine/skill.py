@@ -10,47 +10,96 @@ from torch.nn import functional
 
 from ..attribution.task import private_randomness
 from ..selection.diagnostics import Diagnostics
-from ..tuning.attribution import BLOCK_ROWS, SKILL_ROWS
+from ..tuning.attribution import (
+    BLOCK_ROWS,
+    FAIR_SKILL,
+    GATED_ROWS,
+    NO_SKILL,
+    OVERFIT_GAP,
+    SKILL_ROWS,
+)
 from .predictor import Predictor
 from .run import Run
 from .split import Split
 
-NO_SKILL = (
-    "The model does not beat a constant on held-out rows, so true features may be missing and "
-    "those selected may not carry over to other periods. Use more rows, another model, or "
-    "difference a target that drifts."
+LEARNT_NOTHING = (
+    "The model has learnt nothing: it does not beat a constant{}, so true features may be missing. "
+    "Check the learning rate and the number of steps, or the inputs may not predict the target."
+)
+OVERFITTED = (
+    "The model has overfitted, or the held-out rows are unlike the others: it fits its training "
+    "rows far better, and {} a constant on held-out rows. True features may be missing, and those "
+    "selected may not carry over. Train less, use a smaller model, or difference a target that "
+    "drifts."
 )
 
 
 @torch.no_grad()
 def with_skill(diagnostics: Diagnostics, run: Run, predictor: Predictor) -> Diagnostics:
-    source = predictor.source
-    name = source.held_out()
-    if name is None:
-        return diagnostics
+    """With the held-out skill, and with the model named as a reason for a thin selection."""
+    name = predictor.source.held_out()
     with private_randomness(0):
-        held, training = (_targets(source.splits[one], predictor) for one in (name, "train"))
-        if held is None or training is None:
+        held = None if name is None else _skill_on(name, SKILL_ROWS, run, predictor)
+        diagnostics = replace(diagnostics, skill=held)
+        if held is not None and held > FAIR_SKILL:
             return diagnostics
-        value = skill(_outputs(run, predictor, name), held, training)
-    scored = replace(diagnostics, skill=value)
-    return scored if value is None or value > 0 else scored.with_warning(NO_SKILL)
+        fitted = _skill_on("train", GATED_ROWS, run, predictor)
+    if held is None:
+        is_idle = fitted is not None and fitted <= NO_SKILL
+        return diagnostics.with_warning(LEARNT_NOTHING.format("")) if is_idle else diagnostics
+    gap = 0.0 if fitted is None else fitted - held
+    if fitted is not None and fitted > FAIR_SKILL and (held <= NO_SKILL or gap > OVERFIT_GAP):
+        verb = "does not beat" if held <= NO_SKILL else "hardly beats"
+        return diagnostics.with_warning(OVERFITTED.format(verb))
+    if held <= NO_SKILL:
+        return diagnostics.with_warning(LEARNT_NOTHING.format(" on held-out rows"))
+    return diagnostics
 
 
-def _spaced(split: Split) -> Tensor:
-    return torch.arange(0, len(split.design), 1 + len(split.design) // SKILL_ROWS)
+def _skill_on(name: str, most_rows: int, run: Run, predictor: Predictor) -> float | None:
+    """By the outputs where they can be matched to the targets, or else by the user's own loss.
+
+    A step may also transform either before its loss, so a poor match is checked by that loss.
+    """
+    source = predictor.source
+    split, known = source.splits[name], source.training().targets
+    rows = torch.arange(0, len(split.design), 1 + len(split.design) // most_rows)
+    blocks = [(part, _channels(run, name, split, part)) for part in rows.split(BLOCK_ROWS)]
+    value = None
+    if split.targets is not None and known is not None:
+        outputs = [predictor.function(split, part, True)(inputs).cpu() for part, inputs in blocks]
+        value = skill(torch.cat(outputs), split.targets[rows], known)
+    if value is not None and (value > FAIR_SKILL or split.form.is_standardised):
+        return value
+    own = _by_own_loss(predictor, split, rows, torch.cat([inputs for _, inputs in blocks]))
+    return own if value is None or (own is not None and own > max(value, FAIR_SKILL)) else value
 
 
-def _targets(split: Split, predictor: Predictor) -> Tensor | None:
-    return None if split.targets is None else split.targets[_spaced(split)]
+def _channels(run: Run, name: str, split: Split, rows: Tensor) -> Tensor:
+    return run.mixer.mix(run.copies(rows, name, split.design), rows)
 
 
-def _outputs(run: Run, predictor: Predictor, name: str) -> Tensor:
-    split, outputs = predictor.source.splits[name], []
-    for rows in _spaced(split).split(BLOCK_ROWS):
-        channels = run.mixer.mix(run.copies(rows, name, split.design), rows)
-        outputs.append(predictor.function(split, rows, whole=True)(channels).cpu())
-    return torch.cat(outputs)
+def _by_own_loss(predictor: Predictor, split: Split, rows: Tensor, inputs: Tensor) -> float | None:
+    """Against the same model with every input at its mean, which makes it a constant."""
+    size, caller = predictor.source.rows_a_call or BLOCK_ROWS, predictor.caller
+    losses = []
+    # Whole batches only, with the first rows again to fill the last.
+    for part in (torch.arange(-(-len(rows) // size) * size) % len(rows)).split(size):
+        for is_real in (True, False):
+            channels = inputs[part] if is_real else torch.zeros_like(inputs[part])
+            batch = predictor.batch(split, split.read(rows[part]), channels, rows[part], is_real)
+            try:
+                with caller.context():
+                    loss = predictor.source.loss(caller.module, batch)
+            except Exception:  # A step may need its Trainer's loop. Skill is then not measured.
+                return None
+            if loss is None:
+                return None
+            losses.append(float(loss))
+    model, constant = torch.tensor(losses, dtype=torch.float64).view(-1, 2).mean(dim=0)
+    # Below zero it is a log-likelihood, and this is what squared error gives for a normal one.
+    value = 1 - model / constant if min(losses) > 0 else 1 - (2 * (model - constant)).exp()
+    return float(value) if value.isfinite() else None
 
 
 def skill(outputs: Tensor, targets: Tensor, training_targets: Tensor) -> float | None:

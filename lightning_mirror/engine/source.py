@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from torch import Tensor, nn
 from ..data.target import Target
 from .recipe import Reading
 from .split import Split
+from .steps import step_loss
 
 if TYPE_CHECKING:
-    from typing_extensions import Self
+    from dataclasses import replace
+from typing_extensions import Self
 
 Serve = Callable[[Any, Tensor, str], Any]
 """From (a batch, the numbers of its rows, the name of their split) to what the model gets."""
@@ -52,8 +55,12 @@ class Source(ABC):
 
     def read_as(self, reading: Reading) -> None:
         """From now on, give the rows as ``reading`` says."""
-        if reading != self.reading:
-            self.reading = reading
+        before, self.reading = self.reading, reading
+        if reading == before:
+            return
+        if replace(reading, codes=()) == before:
+            self.splits = {name: _with_codes(s, reading.codes) for name, s in self.splits.items()}
+        else:
             self.forget()
 
     def forget(self) -> None:
@@ -89,6 +96,15 @@ class Source(ABC):
         """The batch as a training step would get it."""
         return apply_to_collection(batch, Tensor, lambda part: part.to(device), allow_frozen=True)
 
+    @property
+    def finds_parts(self) -> bool:
+        """Whether further inputs, lengths and the target are to be found by trying the model."""
+        return False
+
+    def loss(self, module: nn.Module, batch: Any) -> Tensor | None:
+        """The user's own loss on a batch that is on the device, for ``skill``."""
+        return step_loss(module, batch)
+
     def check_model(self, module: nn.Module) -> None:
         """Raise, before training, if the model cannot be mirrored through this source."""
         return
@@ -96,3 +112,8 @@ class Source(ABC):
     def predictor(self) -> Callable[[Any, Any], Any] | None:
         """From (module, batch) to the point forecast. None goes by the signature of forward."""
         return None
+
+
+def _with_codes(split: Split, codes: tuple[int, ...]) -> Split:
+    known = np.flatnonzero(split.design.codes)
+    return replace(split, design=split.design.with_codes((*known, *codes)))

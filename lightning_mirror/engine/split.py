@@ -18,12 +18,14 @@ from .form import UNREAD, Form, Slot
 
 @dataclass(frozen=True)
 class Split:
-    """Attributes:
-    design: the rows' windows.
-    form: where those lie in a batch.
-    read: the batch that a loader would make of some rows.
-    targets: each row's target, if the batches show one.
-    padding: by the number of the slot, for those whose rows differ in length.
+    """The training rows, or those of one other loader.
+
+    Attributes:
+        design: the rows' windows.
+        form: where those lie in a batch.
+        read: the batch that a loader would make of some rows.
+        targets: each row's target, if the batches show one.
+        padding: by the number of the slot, for those whose rows differ in length.
     """
 
     design: Design
@@ -50,7 +52,7 @@ class Split:
         for number, slot in enumerate(self.form.slots):
             old = pick(batch, slot.path)
             if self.form.is_standardised:
-                new = (windows if slot.has_time else windows[:, 0]).to(old.dtype)
+                new = self._standardised(slot, windows, rows).to(old.dtype)
             else:
                 new = self._in_own_unit(number, old, windows, rows, keep_controls)
             if new is not old:
@@ -58,12 +60,20 @@ class Split:
                 batch = put(batch, slot.path, finish(new) if finish and new.requires_grad else new)
         return batch
 
+    def _standardised(self, slot: Slot, windows: Tensor, rows: Tensor) -> Tensor:
+        if 0 not in self.padding:
+            return windows if slot.has_time else windows[:, 0]
+        found = self._steps(0, rows.numpy(), slot.n_steps)
+        steps, is_padding = (torch.as_tensor(part).to(windows.device)[:, :, None] for part in found)
+        return windows.take_along_dim(steps, dim=1).masked_fill(is_padding, 0)
+
     def _in_own_unit(
         self, number: int, old: Tensor, windows: Tensor, rows: Tensor, keep_controls: bool
     ) -> Tensor:
         design, slot, device = self.design, self.form.slots[number], windows.device
         columns = np.array(slot.columns)
-        is_kept = (columns == UNREAD) | (design.feature_of[columns] == CONTROL) & keep_controls
+        is_given = (design.feature_of == CONTROL) | design.constant
+        is_kept = (columns == UNREAD) | is_given[columns] & keep_controls
         if is_kept.all():
             return old
         is_code = design.codes[columns]
@@ -84,7 +94,7 @@ class Split:
         new, given = new.to(dtype), slot.to_windows(old)
         if number in self.padding:
             steps, is_padding = self._steps(number, rows.numpy(), given.shape[1])
-            new = new[on_device(np.arange(len(rows))[:, None]), on_device(steps)]
+            new = new.take_along_dim(on_device(steps)[:, :, None], dim=1)
             is_kept = is_kept | is_padding[:, :, None]
         if is_kept.any():
             new = torch.where(on_device(is_kept), given.to(device, dtype), new)
@@ -98,6 +108,8 @@ class Split:
         is_padding = (steps < 0) | (steps >= lengths)
         if not slot.is_future:
             steps = steps + slot.n_steps - lengths
+        # A row longer than any in training keeps its farthest steps as they are.
+        is_padding = is_padding | (steps < 0) | (steps >= slot.n_steps)
         return np.broadcast_to(steps.clip(0, slot.n_steps - 1), is_padding.shape).copy(), is_padding
 
     def holds(self, batch: Any, rows: Tensor) -> bool:

@@ -26,3 +26,8 @@ CAPTUM_BASELINES = 16
 
 # Skill is measured on at most this many evenly spaced rows.
 SKILL_ROWS = 5_120
+# A model that removes no more of a constant's held-out loss than this has learnt nothing.
+NO_SKILL = 0.02
+# Up to this skill, one that does this much better on its training rows has overfitted.
+FAIR_SKILL = 0.25
+OVERFIT_GAP = 0.4

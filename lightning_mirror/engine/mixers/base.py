@@ -47,6 +47,7 @@ class Mixer(ABC):
     width_name: str
     """The datamodule's attribute for the width of the result."""
     learns: bool
+    needs_gradient = False
 
     def __init__(self, design: Design, n_decoys: int) -> None:
         self.design, self.n_copies = design, 1 + n_decoys

@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 
 from ...attribution.importance import Readout
+from ...core.seeds import random_stream
 from ...data.design import CONTROL, Design
 from ..gate_rule import GateRule, GateState
 from .base import Mixer, View, if_finite, shapley_players
+
+# Rows this far apart break a tie between copies of a code in the same way. It is a prime.
+LUCKS = 4099
 
 
 class Gate(Mixer):
@@ -20,13 +24,13 @@ class Gate(Mixer):
 
     They are non-negative and sum to at most 1, so the model's input stays between values that
     the column really takes. ``GateRule`` moves them, and treats the copies alike, which is what
-    the FDR rests on.
+    the FDR rests on. A code has no gradient, so its weights stay where the scan put them.
     """
 
     width_name = "n_features"
     learns = True
 
-    def __init__(self, design: Design, n_decoys: int, rule: GateRule) -> None:
+    def __init__(self, design: Design, n_decoys: int, rule: GateRule, seed: int) -> None:
         super().__init__(design, n_decoys)
         self.rule = rule
         features = np.arange(len(design.feature_names))
@@ -35,10 +39,21 @@ class Gate(Mixer):
         self._feature_of = torch.as_tensor(np.maximum(design.feature_of, 0))
         self._real_only = (torch.arange(self.n_copies) == 0)[:, None]
         self._gradients: list[Tensor] = []
+        coded = design.coded_features()
+        self._picked = torch.as_tensor(np.flatnonzero(np.isin(design.feature_of, coded)))
+        self._is_mixed = self._is_tested.index_fill(0, self._picked, False)
+        self._is_coded = torch.as_tensor(np.isin(features, coded))
+        self._luck = torch.as_tensor(random_stream(seed, "codes").random((LUCKS, self.n_copies)))
+        self.needs_gradient = len(coded) < design.n_tested
         self._start_at(torch.full((self.n_copies, len(features)), 1.0) / self.n_copies)
 
     def _start_at(self, weights: Tensor) -> None:
         self.current = GateState.starting_at(weights.float().to(self.device) * self._is_live)
+        self._note_winners()
+
+    def _note_winners(self) -> None:
+        weights = self.weights[:, torch.as_tensor(self.design.feature_of)[self._picked]]
+        self._is_winner = weights == weights.amax(dim=0) if len(self._picked) else weights
 
     def start(self, scan: Callable[[], Tensor | None]) -> None:
         if (weights := scan()) is not None:
@@ -47,20 +62,28 @@ class Gate(Mixer):
     def to(self, device: torch.device) -> None:
         super().to(device)
         self.current = GateState(*(part.to(device) for part in self.current))
-        for name in ("_is_live", "_is_tested", "_feature_of", "_real_only"):
+        for name in (
+            "_is_live",
+            "_is_tested",
+            "_is_mixed",
+            "_is_coded",
+            "_feature_of",
+            "_real_only",
+        ):
             setattr(self, name, getattr(self, name).to(device))
 
     @property
     def weights(self) -> Tensor:
         return self.current.weights.to("cpu", copy=True)
 
-    def _column_weights(self) -> Tensor:
-        """(copies, columns). A control passes through whole."""
+    def _column_weights(self, is_weighted: Tensor) -> Tensor:
+        """(copies, columns). Of the other columns the first copy passes through whole."""
         weights = self.current.weights.index_select(1, self._feature_of)
-        return torch.where(self._is_tested, weights, self._real_only)
+        return torch.where(is_weighted, weights, self._real_only)
 
     def mix(self, copies: Tensor, rows: Tensor, learn: bool = False) -> Tensor:
-        copies, weights = copies.to(self.device, non_blocking=True), self._column_weights()
+        copies = self._with_codes_picked(copies, rows).to(self.device, non_blocking=True)
+        weights = self._column_weights(self._is_mixed)
         mixed = copies[:, 0] * weights[0]
         for copy in range(1, self.n_copies):
             mixed.addcmul_(copies[:, copy], weights[copy])
@@ -74,10 +97,20 @@ class Gate(Mixer):
         mixed.requires_grad_().register_hook(collect)
         return mixed
 
+    def _with_codes_picked(self, copies: Tensor, rows: Tensor) -> Tensor:
+        """A mix of codes is no code. A row gets the heaviest copy; of equals, one at random."""
+        if not len(self._picked):
+            return copies
+        picks = (self._luck[rows % LUCKS, :, None] * self._is_winner).argmax(dim=1)
+        chosen = copies[..., self._picked].take_along_dim(picks[:, None, None], dim=1)
+        copies = copies.clone()
+        copies[:, 0, :, self._picked] = chosen[:, 0]
+        return copies
+
     def _take_gradient(self) -> list[Tensor]:
         by_feature = torch.zeros_like(self.current.weights)
         if self._gradients:
-            by_column = sum(self._gradients[1:], self._gradients[0]) * self._is_tested
+            by_column = sum(self._gradients[1:], self._gradients[0]) * self._is_mixed
             by_feature.index_add_(1, self._feature_of, by_column)
             self._gradients.clear()
         return [by_feature.flatten()]
@@ -86,12 +119,13 @@ class Gate(Mixer):
         old = self.current
         gradient = gradient.view_as(old.weights)
         new = self.rule.step(old, gradient, self.losses.size, self.steps, total_steps)
-        new = new._replace(weights=new.weights * self._is_live)
+        weights = torch.where(self._is_coded, old.weights, new.weights * self._is_live)
+        new = new._replace(weights=weights)
         self.current = GateState(*if_finite(is_finite, new, old))
 
     def view(self, is_derivative: bool) -> View:
         """A feature is one player, and its attribution is shared among its copies by weight."""
-        weights = self._column_weights().cpu()
+        weights = self._column_weights(self._is_tested).cpu()
         features, columns = torch.as_tensor(self.design.feature_of), torch.arange(weights.shape[1])
         readout = Readout(columns, columns, torch.stack([weights, 0 * weights], dim=1))
         return View(self.mix, lambda x: x, features, shapley_players(features), readout)
@@ -104,3 +138,4 @@ class Gate(Mixer):
         super().restore(state)
         parts = (state[name].to(self.device, copy=True) for name in GateState._fields)
         self.current = GateState(*parts)
+        self._note_winners()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,12 @@ from torch.utils.data import DataLoader
 
 from ...core.arguments import check_count
 from ...core.seeds import derived_seed
+from ...data.arrange import arranged
 from ...data.design import MIN_ROWS, Design
+from ...data.padding import Padding, aligned, completed, find_padding
 from ...data.target import Target, as_target
 from ...engine.form import Form, Slot
+from ...engine.recipe import FIRST
 from ...engine.source import Serve
 from ...engine.split import Split
 from ...tuning import training as tuning
@@ -34,11 +37,15 @@ class ArraySource(HookedSource):
         *,
         task: str,
         is_flat: bool,
+        has_labels: bool,
+        is_ordered: bool,
         val_fraction: float,
         gap: int,
         batch_size: int | None,
     ) -> None:
         self.given, self.task, self.is_flat = given, task, is_flat
+        self.has_labels, self.is_ordered = has_labels, is_ordered
+        self._padding: Padding | None = None
         self.val_fraction, self.gap = val_fraction, check_count("gap", gap, minimum=0)
         self.target, self.splits = as_target(y, len(given), task), {}
         self._batch_size = None if batch_size is None else check_count("batch_size", batch_size)
@@ -65,9 +72,37 @@ class ArraySource(HookedSource):
 
     def _divide(self) -> dict[str, tuple[Design, np.ndarray]]:
         """Each split's design, and which of the given rows it holds."""
-        design = self.given
+        design, order, self._padding = self.given, np.arange(len(self.given)), None
+        if self.reading.recipe != FIRST:
+            design = design if self.is_ordered else self._without_padding(design)
+            design, order = arranged(
+                design,
+                has_labels=self.has_labels,
+                is_ordered=self.is_ordered,
+                is_padded=self._padding is not None,
+            )
         parts = chronological_split(design.series, self.val_fraction, self.gap)
-        return {name: (design.subset(rows), rows) for name, rows in parts.items()}
+        return {name: (design.subset(rows), order[rows]) for name, rows in parts.items()}
+
+    def _without_padding(self, design: Design) -> Design:
+        self._padding = padding = find_padding(design.windows, design.rows)
+        if padding is None:
+            return design
+        whole = aligned(design.windows[design.rows], padding, design.n_steps)
+        return replace(
+            design.rescaled(completed(whole, padding.lengths)),
+            identity=design.fingerprint,
+            notes=(*design.notes, padding.note),
+        )
+
+    def raw(self, name: str, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs and targets of some rows of a split, as they were given."""
+        given, dtype = self._designs[name][1][rows.numpy()], torch.get_default_dtype()
+        inputs = torch.as_tensor(self.given.windows[self.given.rows[given]]).to(dtype)
+        targets = torch.as_tensor(self.target.values[given])
+        if not self.target.classes:
+            targets = targets.squeeze(1).to(dtype)
+        return inputs[:, 0] if self.is_flat else inputs, targets
 
     def target_scale(self) -> tuple[np.ndarray, np.ndarray] | None:
         if self.target.classes:
@@ -88,7 +123,8 @@ class ArraySource(HookedSource):
         form, splits = Form((slot,), is_standardised=True), {}
         for name, (design, rows) in self._designs.items():
             targets = torch.as_tensor(values[rows])
-            splits[name] = Split(design, form, _Batches(targets), targets)
+            padding = {} if self._padding is None else {0: self._padding.of(rows)}
+            splits[name] = Split(design, form, _Batches(targets), targets, padding)
         return splits
 
     @property

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, Subset
+from torch.utils.data import (
+    DataLoader,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
 from ...engine.batches import fields
 from ...engine.gathering import RAGGED
+from ...engine.recipe import FIRST
 from .serving import fetch
 
 
@@ -32,33 +45,86 @@ def check_loader(loader: Any) -> None:
         )
 
 
-def sampled_items(loader: DataLoader[Any]) -> np.ndarray:
+def sampled_items(loader: DataLoader[Any], recipe: int) -> np.ndarray:
     """The items that a loader draws from, in the order of the underlying data.
 
     A random split has only hidden that order.
     """
     dataset: Any = loader.dataset
-    items = origins = np.unique(getattr(loader.sampler, "indices", np.arange(len(dataset))))
+    drawn = getattr(loader.sampler, "indices", None) if recipe == FIRST else _drawn(loader)
+    items = origins = np.arange(len(dataset)) if drawn is None else np.unique(drawn).astype(int)
     while isinstance(dataset, Subset):
-        dataset, origins = dataset.dataset, np.asarray(dataset.indices)[origins]
+        dataset, origins = dataset.dataset, np.asarray(dataset.indices, dtype=int)[origins]
     return np.asarray(items[np.argsort(origins, kind="stable")])
 
 
+def _drawn(loader: DataLoader[Any]) -> Any:
+    """The items that a sampler keeps to, where it shows them with no draw. None for all."""
+    batches: Any = loader.batch_sampler
+    if isinstance(batches, (list, tuple)):
+        return np.concatenate([np.asarray(batch) for batch in batches])
+    sampler = getattr(batches, "sampler", None)
+    if isinstance(sampler, (list, tuple, range, np.ndarray, Tensor)):
+        return np.asarray(sampler)
+    if isinstance(sampler, WeightedRandomSampler):
+        return np.flatnonzero(sampler.weights.numpy())
+    if isinstance(sampler, (RandomSampler, SequentialSampler)):
+        return np.arange(len(sampler.data_source))
+    return getattr(sampler, "indices", None)
+
+
 class Reader:
-    """Makes the user's batch for any rows. ``items`` is the data set index of each row."""
+    """Makes the user's batch for any rows. ``items`` is the data set index of each row.
+
+    A loader with workers is read through one. A data set that opens its file on first use would
+    otherwise open it here, and every worker would then share that handle.
+    """
 
     def __init__(self, loader: DataLoader[Any], items: np.ndarray) -> None:
         self.loader, self.items = loader, items
+        self._request: list[list[int]] = []
+        self._workers: dict[int, DataLoader[Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_workers": {}}
 
     def __call__(self, rows: Tensor) -> Any:
-        items = self.items[rows.numpy()].tolist()
-        samples = fetch(self.loader.dataset, items)
-        try:
-            return self.loader.collate_fn(samples)
-        except RuntimeError as error:
-            if isinstance(samples, list) and len({_shapes(sample) for sample in samples}) > 1:
-                raise RaggedError(RAGGED.format(error)) from None
-            raise
+        items, loader = self.items[rows.numpy()].tolist(), self.loader
+        if not loader.num_workers or _is_in_memory(loader.dataset):
+            return _collated(loader.collate_fn, fetch(loader.dataset, items))
+        self._request[:] = [items]
+        # By process, since a forked rank cannot use its parent's worker.
+        if os.getpid() not in self._workers:
+            self._workers[os.getpid()] = DataLoader(
+                loader.dataset,
+                batch_sampler=self._request,
+                collate_fn=partial(_collated, loader.collate_fn),
+                num_workers=1,
+                persistent_workers=True,
+                worker_init_fn=loader.worker_init_fn,
+                multiprocessing_context=loader.multiprocessing_context,
+                generator=torch.Generator(),
+            )
+        (batch,) = self._workers[os.getpid()]
+        return batch
+
+    def close(self) -> None:
+        self._workers.pop(os.getpid(), None)
+
+
+def _is_in_memory(dataset: Any) -> bool:
+    if isinstance(dataset, Subset):
+        return _is_in_memory(dataset.dataset)
+    return type(dataset) in (TensorDataset, list, tuple)
+
+
+def _collated(collate: Callable[[Any], Any], samples: Any) -> Any:
+    try:
+        return collate(samples)
+    except RuntimeError as error:
+        if isinstance(samples, list) and len({_shapes(sample) for sample in samples}) > 1:
+            raise RaggedError(RAGGED.format(error)) from None
+        raise
 
 
 class RaggedError(ValueError):
