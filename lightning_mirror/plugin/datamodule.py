@@ -24,7 +24,8 @@ from .courier import Address
 from .forwarding import ForwardingMixin
 from .refit import UnmirroredMixin
 from .sources.arrays import ArraySource
-from .sources.loaders import InputOptions, LoaderSource
+from .sources.contents import InputOptions
+from .sources.loaders import LoaderSource
 from .sources.reader import check_loader
 from .sources.user_data import UserData
 from .trainers import Namespace, Trainer, namespace_of, ranks_of
@@ -65,12 +66,14 @@ class DataModuleMixin(ForwardingMixin):
         if not isinstance(source, Source):
             inputs = as_inputs(X, y, feature_names, groups, series)
             memory = partial(mirror_bytes, n_decoys=options.usual_decoys)
-            design = inputs.design(controls, memory=memory)
+            design = inputs.design(controls, memory=memory, is_scattered=True)
             source = ArraySource(
                 design,
                 inputs.y,
                 task=task,
                 is_flat=inputs.is_flat,
+                has_labels=inputs.series is not None,
+                is_ordered=inputs.rows is not None or bool(inputs.question),
                 val_fraction=val_fraction,
                 gap=design.n_steps + inputs.horizon - 1 if gap is None else gap,
                 batch_size=batch_size,
@@ -94,6 +97,13 @@ class DataModuleMixin(ForwardingMixin):
         """From a data frame of series. Takes the options of ``lag_windows`` and of this class.
 
         Windows are read from the series as they are needed, never unfolded all at once.
+
+        Args:
+            frame: one row a step, and one column a series.
+            target: the column or columns to predict.
+            lookback: the rows in a window.
+            horizon: how many rows ahead the target lies.
+            **options: those of ``lag_windows`` and of this class.
         """
         reading = {name: options.pop(name) for name in SERIES_OPTIONS if name in options}
         inputs = series_inputs(frame, target=target, lookback=lookback, horizon=horizon, **reading)
@@ -129,7 +139,8 @@ class DataModuleMixin(ForwardingMixin):
             val: validation loaders or a data set, for scripts without a datamodule.
             test: the same for ``Trainer.test``.
             predict: the same for ``Trainer.predict``.
-            input: the key, field or position of the input in a batch, or a path of them.
+            input: the key, field or position of the input in a batch, or a path of them; a list
+                of paths for several. By default all the tensors that the model reads.
             channels_first: True if inputs are (rows, features, time).
             feature_names: one name a column.
             groups: one label a column, a {column: label} mapping, or "auto".
@@ -188,12 +199,18 @@ class DataModuleMixin(ForwardingMixin):
         other.stand_on(self.mirroring.redrawn(source, seed))
         return other
 
-    def unmirrored(self, selection: Selection) -> UnmirroredMixin:
+    def unmirrored(self, selection: Selection, *, standardised: bool = False) -> UnmirroredMixin:
         """A datamodule of the real values of the selected features and controls, for a refit.
 
-        A model for it has ``n_features`` inputs, the attribute of the datamodule returned.
+        A model for it has ``n_features`` inputs, the attribute of the datamodule returned. It
+        gets the values that ``selection.transform`` gives, and the target in its own unit.
+
+        Args:
+            selection: one that was made on this datamodule.
+            standardised: for arrays, serve both as this datamodule does. The result's ``units``
+                then holds the means and scales that inference needs.
         """
-        return self.unmirrored_class(self._source, selection)
+        return self.unmirrored_class(self._source, selection, standardised)
 
     @property
     def _design(self) -> Design:

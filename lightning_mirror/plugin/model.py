@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,7 +18,10 @@ from ..core.seeds import derived_seed, resolve_seed
 from ..engine.gate_rule import late_decay
 from ..models.networks import BACKBONES, Dense, Recurrent, Transformer
 from ..models.shortcuts import Shortcuts, count_directions
+from ..models.units import FIELDS, Units
 from .datamodule import DataModuleMixin
+from .refit import UnmirroredMixin
+from .trainers import mirroring_in
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule as Base
@@ -86,6 +91,7 @@ class ModelMixin(Base):
             self.shortcuts = Shortcuts(n_features, width) if shortcuts else None
         # Adam moves every weight alike, so a wide first layer would learn noise the fastest.
         self.input_scale = min(1.0, 3 / math.sqrt(n_features)) if shortcuts else 1.0
+        self.units: Units | None = None
         self.metrics = nn.ModuleDict({f"{stage}_": self._metric() for stage in ("val", "test")})
 
     @property
@@ -105,13 +111,19 @@ class ModelMixin(Base):
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, DataModuleMixin):
             self._check_against(data)
-            if stage == "fit" and self.shortcuts is not None:
-                design = data.mirroring.source.training().design
+            self.units = None
+        elif isinstance(data, UnmirroredMixin) and (stage == "fit" or self.units is None):
+            self.units = None if data.standardised else copy.deepcopy(data.units)
+        n_steps = getattr(data, "n_steps", None)
+        if stage == "fit" and (mirroring := mirroring_in(self.trainer)) is not None:
+            design = mirroring.source.training().design
+            n_steps = design.n_steps
+            if self.shortcuts is not None:
                 self.shortcuts.allow_for(len(design), count_directions(design))
-        if self.backbone_name == "mlp" and hasattr(data, "n_steps"):
+        if self.backbone_name == "mlp" and n_steps is not None:
             # DDP needs the first layer's size before the first batch.
             with private_randomness(derived_seed(self.seed, "first layer")), torch.no_grad():
-                self.backbone(self.head[1].weight.new_zeros(2, data.n_steps, self.n_features))  # type: ignore[operator, union-attr]
+                self.backbone(self.head[1].weight.new_zeros(2, n_steps, self.n_features))  # type: ignore[operator]
 
     def _check_against(self, data: DataModuleMixin) -> None:
         if data.n_inputs != self.n_features:
@@ -132,8 +144,31 @@ class ModelMixin(Base):
                 "n_outputs=data.n_outputs to SequenceModel, or set task= on the datamodule."
             )
 
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """Only a refit has units, so they come with its weights or stay as they are."""
+        if f"units.{FIELDS[0]}" in state_dict:
+            if self.units is None:
+                self.units = Units(*(state_dict[f"units.{name}"] for name in FIELDS)).to(
+                    self.device
+                )
+        elif self.units is not None:
+            state_dict = {**state_dict, **self.units.state_dict(prefix="units.")}
+        return super().load_state_dict(state_dict, *args, **kwargs)
+
     def forward(self, inputs: Tensor) -> Tensor:
-        """(rows, outputs): predictions or logits."""
+        """(rows, outputs): predictions or logits. A refit works in the data's own units."""
+        if self.units is None:
+            return self._standardised(inputs)
+        return self.units.own_targets(self._standardised(self.units.standard_inputs(inputs)))
+
+    def _outputs_and_targets(self, batch: Any) -> tuple[Tensor, Tensor]:
+        outputs, targets = self(batch[0]), batch[1]
+        if self.units is None or self.task != "regression":
+            return outputs, targets
+        standard = self.units.standard_targets
+        return standard(outputs), standard(targets.reshape(outputs.shape))
+
+    def _standardised(self, inputs: Tensor) -> Tensor:
         windows = inputs[:, None] if inputs.ndim == 2 else inputs
         outputs: Tensor = self.head(self.backbone(windows * self.input_scale))
         if self.shortcuts is not None:
@@ -152,13 +187,13 @@ class ModelMixin(Base):
         return nn.functional.mse_loss(outputs, targets)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        loss = self._loss(self(batch[0]), batch[1])
+        loss = self._loss(*self._outputs_and_targets(batch))
         if self.trainer.loggers or self.trainer.progress_bar_callback is not None:
             self.log("train_loss", loss, prog_bar=True)
         return loss
 
     def _evaluate(self, batch: Any, stage: str) -> None:
-        outputs, targets = self(batch[0]), batch[1]
+        outputs, targets = self._outputs_and_targets(batch)
         self.log(f"{stage}_loss", self._loss(outputs, targets), prog_bar=True, sync_dist=True)
         metric: Any = self.metrics[f"{stage}_"]
         if self.task == "regression":

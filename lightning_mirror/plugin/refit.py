@@ -4,17 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..engine.batches import pick, put
 from ..engine.source import Source
+from ..models.units import Units
 from ..selection.result import Selection
 from .forwarding import ForwardingMixin
+from .sources.arrays import ArraySource
 
 
 class UnmirroredMixin(ForwardingMixin):
-    def __init__(self, source: Source, selection: Selection) -> None:
+    """Only the main input is cut down. Any further tensors of a batch stay whole."""
+
+    units: Units | None
+
+    def __init__(self, source: Source, selection: Selection, standardised: bool = False) -> None:
         super().__init__()
         self._source = source
         self._adopt_inner()
@@ -26,13 +33,19 @@ class UnmirroredMixin(ForwardingMixin):
         self._kept = selection.column_mask[list(split.form.slots[0].columns)].nonzero()[0]
         self.columns = [split.design.columns[column] for column in self._kept]
         self.n_features = len(self.columns)
+        self.standardised, self.units = standardised, None
+        if split.form.is_standardised:
+            mean, scale = split.design.mean[self._kept], split.design.scale[self._kept]
+            self.units = Units(mean, scale, *source.target_scale() or (np.zeros(1), np.ones(1)))
 
     def _loaders(self, stage: str) -> Any:
         return self._source.loaders(stage, 0, self._serve)
 
     def _serve(self, batch: Any, rows: Tensor, name: str) -> Any:
         split = self._source.splits[name]
-        if split.form.is_standardised:
+        if isinstance(self._source, ArraySource) and not self.standardised:
+            batch = self._source.raw(name, rows)
+        elif split.form.is_standardised:
             windows = torch.as_tensor(split.design.standardised(rows.numpy()))
             batch = split.insert(batch, windows, rows)
         slot = split.form.slots[0]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import torch.distributed as dist
 
+from ..engine.mirroring import Mirroring
 from ..engine.ranks import Ranks
 
 if TYPE_CHECKING:
@@ -35,6 +36,15 @@ def callbacks_of(trainer: Trainer) -> list[object]:
 def datamodule_of(trainer: Trainer) -> DataModule | None:
     found: DataModule | None = getattr(trainer, "datamodule", None)
     return found
+
+
+def mirroring_in(trainer: Trainer) -> Mirroring | None:
+    """That of the datamodule, or of a selector that works alone."""
+    found = (
+        vars(one).get("mirroring")
+        for one in (datamodule_of(trainer) or trainer, *callbacks_of(trainer))
+    )
+    return next((one for one in found if isinstance(one, Mirroring)), None)
 
 
 def ranks_of(trainer: Trainer | None) -> Ranks:
