@@ -51,7 +51,10 @@ class MirrorDataModule(DataModuleMixin, LightningDataModule):
 
 
 class MirrorSelector(SelectorMixin, Callback):
-    """Trains the datamodule's gate beside the model, and selects features when ``fit`` ends.
+    """Selects the inputs that matter, while a model trains. ``selection`` then holds the result.
+
+    The model trains on its inputs mixed with decoys, so refit it before you deploy it. With a
+    MirrorDataModule, the options from ``input`` on belong to that instead.
 
     Args:
         fdr: the level of the false discovery rate.
@@ -66,6 +69,18 @@ class MirrorSelector(SelectorMixin, Callback):
         weights: "last", or "best" for the best checkpoint of the Trainer's ModelCheckpoint.
         filename: where the selection is written in the run's folder. None writes nothing.
         verbose: whether to print a line with the result.
+        input: the key, field or position of the input in a batch, or a path of them; a list of
+            paths for several. By default all the tensors that the model reads.
+        channels_first: True if inputs are (rows, features, time).
+        feature_names: one name a column.
+        groups: one label a column, a {column: label} mapping, or "auto" to join near-duplicates.
+        controls: columns that reach the model as they are, and are not tested.
+        series: one label for each item of the training data set, for a panel.
+        mirror: "matched", or "paper" for white noise as in the paper.
+        n_decoys: decoys a feature, or "auto" for enough to select a single feature at this level.
+        sparsity: a factor on the gate's penalty.
+        optimise_g: whether the kernel objective refines each G_j.
+        seed: for the decoys. None draws one, which all ranks then share.
 
     Example:
         >>> import lightning as L

@@ -7,8 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.alerts import warn
 from ..engine.mirroring import Mirroring
 from ..engine.mixers.base import Mixer
+from ..engine.probe import CARRIES_GRADIENT
 from ..engine.ranks import CPU
 from ..tuning.training import STEPS_WITHOUT_GRADIENT
 from .trainers import Trainer
@@ -64,8 +66,13 @@ class Learning:
 
     def check_gradient(self) -> None:
         mixer = self.mixer
-        if self._n_steps and mixer.learns and not mixer.has_gradient:
+        if self._n_steps and mixer.needs_gradient and not mixer.has_gradient:
             raise RuntimeError(NO_GRADIENT)
+
+    def explain_failure(self, error: BaseException) -> None:
+        """A first step that fails may be one that works without the selector."""
+        if self._has_begun and not self._n_steps and isinstance(error, RuntimeError):
+            warn(CARRIES_GRADIENT)
 
     def end(self) -> None:
         if self._has_begun:

@@ -2,33 +2,46 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..core.alerts import warn
-from ..core.arguments import check_choice
+from ..core.arguments import check_choice, quoted
 from ..core.progress import progress
 from ..engine.explain import check_training, explain
 from ..engine.mirroring import Mirroring
+from ..engine.options import MirrorOptions
 from ..engine.predictor import Predictor
-from ..engine.probe import dry_run
+from ..engine.probe import examine
 from ..engine.ranks import Ranks
 from ..engine.settings import Settings
 from ..selection.result import Selection
 from ..selection.threshold import floor_warning
 from ..tuning.attribution import BLOCK_ROWS, MAX_ROWS
-from .checkpoints import best_weights, required_run
+from .alone import UNGATED, WrapOptions, attach, likeness
+from .checkpoints import best_weights, required_run, stored_run
 from .courier import Address
-from .datamodule import DataModuleMixin
+from .datamodule import DataModuleMixin, user_data
 from .explaining import borrowed
 from .learning import Learning
 from .publishing import publish, repeat_warnings
-from .trainers import Module, Trainer, callbacks_of, check_strategy, datamodule_of, ranks_of
+from .sources.contents import InputOptions
+from .trainers import (
+    Module,
+    Trainer,
+    callbacks_of,
+    check_strategy,
+    datamodule_of,
+    overrides,
+    ranks_of,
+)
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback as Base
@@ -49,6 +62,17 @@ class SelectorMixin(Base):
         weights: str = "last",
         filename: str | None = "selection.json",
         verbose: bool = True,
+        input: Any = None,
+        channels_first: bool | None = None,
+        feature_names: Sequence[str] | None = None,
+        groups: Any = None,
+        controls: Any = None,
+        series: Any = None,
+        mirror: str = "matched",
+        n_decoys: int | str = "auto",
+        sparsity: float = 1.0,
+        optimise_g: bool = True,
+        seed: int | None = 0,
     ) -> None:
         super().__init__()
         self.fdr, self.attribution = fdr, attribution
@@ -56,10 +80,25 @@ class SelectorMixin(Base):
         self.forward, self.output = forward, output
         self.weights = check_choice("weights", weights, ("last", "best"))
         self.filename, self.verbose = filename, verbose
+        self.input, self.channels_first = input, channels_first
+        self.feature_names, self.groups = feature_names, groups
+        self.controls, self.series = controls, series
+        self.mirror, self.n_decoys = mirror, n_decoys
+        self.sparsity, self.optimise_g, self.seed = sparsity, optimise_g, seed
         self._settings()
+        self._wrap_options()
+        self.mirroring: Mirroring | None = None
+        """Not public: that of the last fit, where this selector worked alone."""
+        self._fitted: dict[str, Any] = {}
+        self._attachment = ExitStack()
         self._selection: Selection | None = None
         self._address = Address(self)
         self._learning: Learning | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Libraries copy and store their callbacks. The rows and the Trainer stay behind.
+        left = {"mirroring": None, "_learning": None, "_attachment": ExitStack()}
+        return self.__dict__ | left
 
     @property
     def selection(self) -> Selection | None:
@@ -78,14 +117,22 @@ class SelectorMixin(Base):
 
         Args:
             model: one that was trained with a MirrorSelector, or a fresh one with ``ckpt_path``.
-            datamodule: what it was trained on.
+            datamodule: what it was trained on: a MirrorDataModule, or the datamodule or training
+                loader of a fit with the selector alone.
             ckpt_path: a checkpoint from which the weights, mirrors and gate are first loaded.
             weights_only: False also opens a checkpoint that holds objects, if you trust it.
         """
-        mirroring = _mirroring_of(datamodule)
+        is_wrapped = isinstance(datamodule, DataModuleMixin)
+        mirroring = datamodule.mirroring if is_wrapped else self.mirroring
+        if mirroring is None or (ckpt_path is not None and not is_wrapped):
+            mirroring = self._wrap_options().mirroring(model, user_data(datamodule))
+            if "run" in self._fitted:
+                mirroring.restore_later(self._fitted["run"])
         if ckpt_path is not None:
             checkpoint = torch.load(ckpt_path, "cpu", weights_only=weights_only)
-            datamodule.load_state_dict(required_run(checkpoint))
+            (datamodule.load_state_dict if is_wrapped else mirroring.restore)(
+                required_run(checkpoint)
+            )
             model.load_state_dict(checkpoint["state_dict"])
         run = mirroring.run
         if run.mixer.learns and run.mixer.steps == 0:
@@ -93,7 +140,8 @@ class SelectorMixin(Base):
                 "This datamodule's gate has not been trained. Fit the model on it with a "
                 "MirrorSelector among the callbacks, or pass the ckpt_path of such a run."
             )
-        with self._borrowed(model, mirroring, datamodule.trainer, model.device) as predictor:
+        trainer = datamodule.trainer if is_wrapped else None
+        with self._borrowed(model, mirroring, trainer, model.device) as predictor:
             self._selection = explain(run, predictor, self._settings(), Ranks(device=model.device))
         repeat_warnings(self._selection)
         return self._selection
@@ -101,13 +149,21 @@ class SelectorMixin(Base):
     def _settings(self) -> Settings:
         return Settings(self.fdr, self.attribution, self.statistic, self.n_draws)
 
+    def _wrap_options(self) -> WrapOptions:
+        inputs = InputOptions(*(getattr(self, field.name) for field in fields(InputOptions)))
+        mirrors = MirrorOptions(self.mirror, self.n_decoys, True, self.sparsity, self.optimise_g)
+        return WrapOptions(inputs, mirrors, self.seed)
+
     def _borrowed(
         self, module: Module, mirroring: Mirroring, trainer: Trainer | None, device: torch.device
     ) -> AbstractContextManager[Predictor]:
         return borrowed(module, mirroring.source, trainer, device, self.forward, self.output)
 
     def setup(self, trainer: Trainer, pl_module: Module, stage: str) -> None:
+        self._attachment.close()
         if stage != "fit":
+            if self._fitted.get("model") == likeness(pl_module):
+                self._gate_evaluation(trainer, pl_module, self._fitted.get("run"))
             return
         check_strategy(trainer.strategy)
         if sum(isinstance(callback, SelectorMixin) for callback in callbacks_of(trainer)) > 1:
@@ -118,10 +174,59 @@ class SelectorMixin(Base):
         has_best = getattr(trainer.checkpoint_callback, "monitor", None) is not None
         if self.weights == "best" and not (has_best or _is_quick(trainer)):
             raise ValueError('weights="best" needs a ModelCheckpoint(monitor=...) callback.')
-        mirroring = _mirroring_of(datamodule_of(trainer))
+        mirroring = self._mirroring_for(trainer, pl_module)
         mirroring.aim_at(self.fdr)
-        self._learning = Learning(mirroring)
+        self._learning, self._fitted = Learning(mirroring), {}
         self._set(None, trainer)
+
+    def _mirroring_for(self, trainer: Trainer, module: Module) -> Mirroring:
+        datamodule = datamodule_of(trainer)
+        if isinstance(datamodule, DataModuleMixin):
+            if given := _options_given(self):
+                raise ValueError(
+                    f"{quoted(given)} on the selector is for working without a MirrorDataModule. "
+                    "Give it to the datamodule instead."
+                )
+            self.mirroring = None
+            return datamodule.mirroring
+        self.mirroring = self._wrap_options().for_trainer(trainer, module, is_fit=True)
+        if trainer.global_step and "run" in self._fitted:
+            self.mirroring.restore_later(self._fitted["run"])
+        self._attachment = attach(self.mirroring, trainer, module, "fit")
+        return self.mirroring
+
+    def _gate_evaluation(
+        self, trainer: Trainer, module: Module, run: dict[str, Any] | None
+    ) -> None:
+        """Pass validation, testing or prediction through the gate, or say that it does not."""
+        datamodule = datamodule_of(trainer)
+        if isinstance(datamodule, DataModuleMixin):
+            return
+        self._attachment.close()
+        if self.mirroring is None and run is not None and overrides(datamodule, "train_dataloader"):
+            self.mirroring = self._wrap_options().for_trainer(trainer, module, is_fit=False)
+        if self.mirroring is None or run is None:
+            warn(UNGATED.format("these rows do not pass that gate"))
+            return
+        self.mirroring.restore_later(run)
+        call = str(getattr(trainer.state.fn, "value", None))
+        self._attachment = attach(self.mirroring, trainer, module, call)
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: Module, checkpoint: dict[str, Any]
+    ) -> None:
+        """A run that was saved with ``wrap`` opens without it, and the other way round."""
+        run, datamodule = stored_run(checkpoint), datamodule_of(trainer)
+        if run is None:
+            return
+        if isinstance(datamodule, DataModuleMixin):
+            if type(datamodule).__qualname__ not in checkpoint:
+                datamodule.load_state_dict(run)
+        elif self._learning is not None:
+            self._learning.mirroring.restore_later(run)
+        else:
+            self._fitted = {"model": likeness(pl_module), "run": run}
+            self._gate_evaluation(trainer, pl_module, run)
 
     def on_sanity_check_start(self, trainer: Trainer, pl_module: Module) -> None:
         self._examine(trainer, pl_module)
@@ -138,13 +243,13 @@ class SelectorMixin(Base):
         if self._learning.is_examined:
             return
         self._learning.is_examined, mirroring = True, self._learning.mirroring
-        mirroring.source.check_model(module)
+        with self._borrowed(module, mirroring, trainer, module.device) as predictor:
+            examine(mirroring, predictor, self._settings())
         run = mirroring.run
         floor = floor_warning(run.design.n_tested, run.plan.n_decoys, self.fdr)
-        if floor is not None and trainer.is_global_zero:
-            warn(floor)
-        with self._borrowed(module, mirroring, trainer, module.device) as predictor:
-            ranks_of(trainer).gather(lambda: dry_run(mirroring.run, predictor, self._settings()))
+        for message in (floor, *run.design.doubts):
+            if message is not None and trainer.is_global_zero:
+                warn(message)
 
     def on_before_backward(self, trainer: Trainer, pl_module: Module, loss: Tensor) -> None:
         if self._learning is not None:
@@ -160,7 +265,9 @@ class SelectorMixin(Base):
 
     def on_exception(self, trainer: Trainer, pl_module: Module, exception: BaseException) -> None:
         if self._learning is not None:
+            self._learning.explain_failure(exception)
             self._learning.end()
+        self._attachment.close()
 
     def on_fit_end(self, trainer: Trainer, pl_module: Module) -> None:
         assert self._learning is not None
@@ -171,6 +278,9 @@ class SelectorMixin(Base):
             return
         if isinstance(datamodule := datamodule_of(trainer), DataModuleMixin):
             datamodule.send_home(trainer)
+        self._fitted = {"model": likeness(pl_module)}
+        if self.mirroring is not None:
+            self._fitted["run"] = mirroring.state()
         check_training(learning.mixer)
         learning.check_gradient()
         use_best = self.weights == "best" and not _is_quick(trainer)
@@ -187,33 +297,42 @@ class SelectorMixin(Base):
 
     def teardown(self, trainer: Trainer, pl_module: Module, stage: str) -> None:
         self._learning = None
+        self._attachment.close()
 
     def _set(self, selection: Selection | None, trainer: Trainer) -> None:
         self._selection = selection
-        self._address.send(self.state_dict(), self, trainer)
+        self._address.send(self._stored_selection() | self._fitted, self, trainer)
 
     def receive(self, content: dict[str, Any]) -> None:
-        """The state of a copy of this selector, as in a spawned worker."""
-        stored = content.get("selection")
-        self._selection = None if stored is None else Selection.from_dict(stored)
+        """The result of a copy of this selector, as in a spawned worker."""
+        self._fitted = {key: value for key, value in content.items() if key != "selection"}
+        self._selection = None
+        self.load_state_dict(content)
 
-    def state_dict(self) -> dict[str, Any]:
-        # Empty until there is a result, or loading an early checkpoint would wipe it.
+    def _stored_selection(self) -> dict[str, Any]:
+        # Nothing until there is a result, or loading an early checkpoint would wipe it.
         return {} if self._selection is None else {"selection": self._selection.to_dict()}
 
+    def state_dict(self) -> dict[str, Any]:
+        run = self._fitted.get("run") if self.mirroring is None else self.mirroring.state()
+        return self._stored_selection() | ({} if run is None else {"run": run})
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if self._selection is None:
-            self.receive(state_dict)
+        if self._selection is None and state_dict.get("selection") is not None:
+            self._selection = Selection.from_dict(state_dict["selection"])
 
 
 def _is_quick(trainer: Trainer) -> bool:
     return bool(getattr(trainer, "fast_dev_run", False))
 
 
-def _mirroring_of(datamodule: object) -> Mirroring:
-    if not isinstance(datamodule, DataModuleMixin):
-        raise ValueError(
-            "MirrorSelector needs mirrored data. Wrap your datamodule, DataLoader or Dataset: "
-            "trainer.fit(model, datamodule=MirrorDataModule.wrap(...))."
-        )
-    return datamodule.mirroring
+def _options_given(selector: SelectorMixin) -> list[str]:
+    """Those of ``wrap`` that the selector has, and not at their defaults."""
+    defaults = inspect.signature(DataModuleMixin.wrap).parameters
+    values = {name: vars(selector)[name] for name in defaults if name in vars(selector)}
+    return [
+        name
+        for name, value in values.items()
+        if value is not (default := defaults[name].default)
+        and (default is None or value != default)
+    ]

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Subset
 
 from ...core.limits import mirror_bytes
-from ...engine.batches import input_path, pick, target_path
-from ...engine.form import Axes, Form, Slot
-from ...engine.gathering import Contents, gather
+from ...engine.batches import has_tensor, input_path
+from ...engine.gathering import READ_ROWS, Contents, gather
 from ...engine.probe import check_orientation
+from ...engine.recipe import FIRST
 from ...engine.source import Serve
 from ...engine.split import Split
+from ...tables.arrays import to_numpy
+from ..trainers import Trainer
+from .contents import InputOptions, plain_contents
 from .hooked import HookedSource
-from .reader import Reader, batch_size_of, check_loader, sampled_items
+from .reader import RaggedError, Reader, batch_size_of, check_loader, sampled_items
 from .serving import served_loader
+from .trainer_data import TrainerData
 from .user_data import UserData
 
 N_REREAD = 32
@@ -31,18 +37,6 @@ CHANGED = (
 )
 
 
-@dataclass(frozen=True)
-class InputOptions:
-    """What a user says of their batches, as ``MirrorDataModule.wrap`` describes it."""
-
-    input: Any = None
-    channels_first: bool | None = None
-    feature_names: Any = None
-    groups: Any = None
-    controls: Any = None
-    series: Any = None
-
-
 class LoaderSource(HookedSource):
     """A library with batches of its own kind overrides ``contents`` and ``predictor``."""
 
@@ -50,32 +44,35 @@ class LoaderSource(HookedSource):
         self.data, self.options, self.n_decoys = data, options, n_decoys
         self.inner, self.splits = data.inner, {}
         self._readers: dict[str, Reader] = {}
+        self._items: dict[str, np.ndarray] = {}
+        self._by_item: dict[str, np.ndarray] = {}
         self._contents: Contents | None = None
+        self._is_ragged = False
 
     def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
         """What the training loader's batches hold. ``batch`` is one of them."""
-        options = self.options
-        path = input_path(batch, options.input)
-        part = pick(batch, path)
-        if part.ndim not in (2, 3):
-            raise ValueError(
-                "The input must be (rows, time, features), (rows, features, time) or (rows, "
-                f"features); a batch of two gave {tuple(part.shape)}. If it is not the input, "
-                "name that with input=NAME."
-            )
-        axes: Axes = "features, time" if options.channels_first else "time, features"
-        slot = Slot(path, "features" if part.ndim == 2 else axes, ())
-        _, n_steps, n_features = slot.to_windows(part).shape
-        slot = replace(slot, columns=tuple(range(n_features)), n_steps=n_steps)
-        design_options = {
-            name: getattr(options, name)
-            for name in ("feature_names", "groups", "controls", "series")
-        }
-        return Contents(Form((slot,)), target_path(batch, path), design_options)
+        return plain_contents(batch, self.options, self.reading)
 
     def items(self, loader: DataLoader[Any]) -> np.ndarray:
         """The data set index of each row, in time order as far as the loader shows it."""
-        return sampled_items(loader)
+        return sampled_items(loader, self.reading.recipe)
+
+    def labels(self, loader: DataLoader[Any], items: np.ndarray) -> Any:
+        """The series of each of ``items``, if that is known. A user's labels follow their rows."""
+        if self.options.series is None or self.reading.recipe == FIRST:
+            return self.options.series
+        labels = to_numpy(self.options.series)
+        dataset: Any = loader.dataset
+        if len(labels) == len(items) != len(dataset):
+            return labels[np.searchsorted(np.sort(items), items)]
+        # They may also be those of the data set that a Subset was taken from.
+        while len(labels) != len(dataset) and isinstance(dataset, Subset):
+            dataset, items = dataset.dataset, np.asarray(dataset.indices)[items]
+        return labels[items] if len(labels) == len(dataset) else labels
+
+    @property
+    def finds_parts(self) -> bool:
+        return type(self).contents is LoaderSource.contents
 
     def training(self) -> Split:
         if "train" not in self.splits:
@@ -109,40 +106,101 @@ class LoaderSource(HookedSource):
                 )
             self._read(name, loader)
 
-        def checked(batch: Any, rows: Tensor) -> Any:
-            # One row a batch is enough to catch a data set that changes from epoch to epoch.
-            if rows.min() < 0 or not self.splits[name].holds(batch, rows[:1]):
-                raise ValueError(CHANGED)
-            return serve(batch, rows, name)
+        self._readers[name].loader = loader
+        items = self._items[name]
+        return served_loader(loader, items, partial(self._checked, serve, name, items, loader))
 
-        return served_loader(loader, self._readers[name].items, checked)
+    def _checked(
+        self, serve: Serve, name: str, items: np.ndarray, loader: Any, batch: Any, rows: Tensor
+    ) -> Any:
+        self.training()
+        if name not in self.splits:
+            self._read(name, loader)
+        if rows.min() < 0:
+            raise ValueError(CHANGED)
+        if self._items[name] is not items:
+            # What was learnt of the model since this loader was made may have reordered the rows.
+            by_item = self._by_item[name]
+            found = np.searchsorted(self._items[name], items[rows.numpy()], sorter=by_item)
+            rows = torch.as_tensor(by_item[found])
+        # One row a batch is enough to catch a data set that changes from epoch to epoch.
+        if not self.splits[name].holds(batch, rows[:1]):
+            raise ValueError(CHANGED)
+        return serve(batch, rows, name)
 
     def _read(self, name: str, loader: Any) -> None:
         check_loader(loader)
         reader = Reader(loader, self.items(loader))
-        if not len(reader.items):
+        n_rows = len(reader.items)
+        if not n_rows:
             raise ValueError("The data set is empty.")
-        if name == "train":
-            contents = self.contents(reader(torch.arange(min(2, len(reader.items)))), loader)
-            memory = {"memory": partial(mirror_bytes, n_decoys=self.n_decoys)}
-            self._contents = replace(contents, design_options={**contents.design_options, **memory})
-        assert self._contents is not None
-        training = None if name == "train" else self.training()
-        split = gather(reader, len(reader.items), self._contents, training)
-        if not _agrees(reader, split):
+        try:
+            split, order = self._gather(name, reader, READ_ROWS)
+        except RaggedError:
+            if (loader.batch_size or 1) > 1 or self.reading.recipe == FIRST:
+                raise
+            # Its batches are single rows, or rows of one length.
+            split, order = self._gather(name, reader, 1)
+            self._is_ragged = True
+        if not _agrees(split, 1 if self._is_ragged else 2):
             raise ValueError(CHANGED)
         self.splits[name], self._readers[name] = split, reader
+        self._items[name] = reader.items[order]
+        self._by_item[name] = np.argsort(self._items[name])
+
+    def _gather(self, name: str, reader: Reader, block_rows: int) -> tuple[Split, np.ndarray]:
+        n_rows, loader = len(reader.items), reader.loader
+        batch = reader(torch.arange(min(2, block_rows, n_rows)))
+        if name != "train":
+            contents, training = self.further_contents(batch), self.training()
+            return gather(reader, n_rows, contents, self.reading, training, block_rows)
+        contents = self.contents(batch, loader)
+        options = {
+            "series": self.labels(loader, reader.items),
+            "memory": partial(mirror_bytes, n_decoys=self.n_decoys),
+        }
+        self._contents = replace(contents, design_options={**options, **contents.design_options})
+        return gather(reader, n_rows, self._contents, self.reading, None, block_rows)
+
+    def further_contents(self, batch: Any) -> Contents:
+        """Those of the training batches. One for prediction may lack its target."""
+        form, known = self.training().form, self._contents
+        assert known is not None
+        if not has_tensor(batch, form.slots[0].path):
+            main = replace(form.slots[0], path=input_path(batch, self.options.inputs[0]))
+            form = replace(form, slots=(main, *form.slots[1:]))
+        has_target = known.target is not None and has_tensor(batch, known.target)
+        return replace(
+            known, form=form, target=known.target if has_target else None, fits_rows=False
+        )
 
     def _still_gives(self, name: str, loader: DataLoader[Any]) -> bool:
-        known = self._readers[name]
-        if not np.array_equal(np.sort(self.items(loader)), np.sort(known.items)):
+        known, items = self._readers[name], self._items[name]
+        if not np.array_equal(np.sort(self.items(loader)), np.sort(items)):
             return False
-        return _agrees(Reader(loader, known.items), self.splits[name])
+        if loader.dataset is known.loader.dataset:
+            return True
+        again = replace(self.splits[name], read=Reader(loader, items))
+        return _agrees(again, 1 if self._is_ragged else 2)
+
+    def attached(
+        self, trainer: Trainer, call: str, loaders: Callable[[str], Any], serve: Serve
+    ) -> AbstractContextManager[None]:
+        """Bring the mirrors into one call of the Trainer: "fit", "validate", "test" or "predict".
+
+        A library that cuts its windows inside the model can call ``serve`` there instead.
+        """
+        assert isinstance(self.data, TrainerData)
+        return self.data.replaced(trainer, call, loaders)
+
+    def close(self) -> None:
+        for reader in self._readers.values():
+            reader.close()
 
     @property
     def rows_a_call(self) -> int | None:
         self.training()
-        return batch_size_of(self._readers["train"].loader)
+        return 1 if self._is_ragged else batch_size_of(self._readers["train"].loader)
 
     def check_model(self, module: nn.Module) -> None:
         slot = self.training().form.slots[0]
@@ -150,7 +208,7 @@ class LoaderSource(HookedSource):
             check_orientation(module, slot.n_steps, len(slot.columns))
 
 
-def _agrees(reader: Reader, split: Split) -> bool:
+def _agrees(split: Split, size: int) -> bool:
     """Read some rows again, a few at a time, so that a batch's effect on its rows shows."""
     spread = torch.linspace(0, len(split.design) - 1, N_REREAD).long()
-    return all(split.holds(reader(rows), rows) for rows in spread.split(2))
+    return all(split.holds(split.read(rows), rows) for rows in spread.split(size))

@@ -1,0 +1,62 @@
+"""The loaders that a Trainer was given, for a selector that works without ``wrap``.
+
+A callback has no public way to see or replace them. The one private name, a loop's
+``_data_source``, is used here alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from operator import attrgetter
+from typing import Any
+from unittest.mock import patch
+
+from ..trainers import DataModule, Module, Trainer
+from .user_data import UserData
+
+LOOPS = {
+    "fit": {"train": "fit_loop", "val": "fit_loop.epoch_loop.val_loop"},
+    "validate": {"val": "validate_loop"},
+    "test": {"test": "test_loop"},
+    "predict": {"predict": "predict_loop"},
+}
+
+
+class TrainerData(UserData):
+    """Outside a Trainer's call it gives the loaders that it last saw, or those of ``inner``."""
+
+    def __init__(self, inner: DataModule | None, is_set_up: bool) -> None:
+        super().__init__(inner, {})
+        self._is_set_up = is_set_up
+        self._requests: dict[str, Callable[[], Any]] = {}
+
+    def loaders(self, stage: str, seed: int = 0, module: Module | None = None) -> Any:
+        if stage in self._requests:
+            found = self._requests[stage]()
+            self.given[stage] = [] if found is None else found
+        return self.given[stage] if stage in self.given else super().loaders(stage, seed, module)
+
+    @contextmanager
+    def replaced(
+        self, trainer: Trainer, call: str, loaders: Callable[[str], Any]
+    ) -> Iterator[None]:
+        """For one ``call`` of the Trainer, such as "fit", its loops take ``loaders(stage)``."""
+        with ExitStack() as stack:
+            stack.callback(self._requests.clear)
+            for stage, loop in LOOPS[call].items():
+                try:
+                    source = attrgetter(f"{loop}._data_source")(trainer)
+                    request, is_defined = source.dataloader, source.is_defined()
+                except AttributeError as error:
+                    raise RuntimeError(
+                        "This release of Lightning keeps its loaders elsewhere than 2.6 did. Use "
+                        "MirrorDataModule.wrap, which needs only public hooks."
+                    ) from error
+                if is_defined:
+                    self._requests[stage] = request
+                    stack.enter_context(patch.object(source, "dataloader", partial(loaders, stage)))
+                else:
+                    self.given[stage] = []
+            yield
