@@ -15,10 +15,10 @@ from .scripts import ConvClassifier, class_tensors, loader, tensors
 N_ROWS = 811
 
 
-def wrapped():
+def wrapped(**options):
     train = loader(*class_tensors(N_ROWS), shuffle=True)
     return MirrorDataModule.wrap(
-        train, val=loader(*class_tensors(51)), channels_first=True, seed=None
+        train, val=loader(*class_tensors(51)), channels_first=True, seed=None, **options
     )
 
 

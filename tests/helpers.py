@@ -15,6 +15,8 @@ QUIET = {
     "num_sanity_val_steps": 0,
 }
 N_TRUE = 6
+# Of six nulls at a level of 0.2, the threshold rightly lets in one or two, and seldom three.
+MOST_FALSE = 3
 
 
 def easy_problem(n=400, p=12, m=3, seed=0):
@@ -43,6 +45,7 @@ def easy_data(**options):
 def assert_finds_the_drivers(selection):
     assert set(np.argsort(-selection.statistics)[:N_TRUE]) == set(range(N_TRUE))
     assert selection.mask[:N_TRUE].all()
+    assert selection.mask[N_TRUE:].sum() <= MOST_FALSE, f"too many false in {selection.names}"
 
 
 def assert_fdr_held(masks_and_truths, level, power_floor):

@@ -137,3 +137,37 @@ class Data(L.LightningDataModule):
         return loader(*(part[500:] for part in self.parts))
 
     predict_dataloader = test_dataloader
+
+
+class Flat(Base):
+    """Linear in the whole window, and so the quickest to train."""
+
+    def __init__(self, width=36):
+        super().__init__()
+        self.head = nn.Linear(width, 1)
+
+    def forward(self, x):
+        return self.head(x.flatten(1))[:, 0]
+
+
+class Embedding(Base):
+    """Three numbers, then two codes of five levels."""
+
+    def __init__(self):
+        super().__init__()
+        self.head, self.table = nn.Linear(3, 1), nn.Embedding(10, 1)
+        nn.init.normal_(self.table.weight, std=0.1)
+
+    def forward(self, x):
+        codes = x[:, -1, 3:]
+        levels = self.table(codes[:, 0].long()) + self.table(5 + codes[:, 1].long())
+        return (self.head(x[:, -1, :3]) + levels)[:, 0]
+
+
+def coded_rows(n=400, seed=0):
+    """x0 drives y, and so does the code x3, in no order of its levels."""
+    generator = torch.Generator().manual_seed(seed)
+    codes = torch.randint(5, (n, 2, 2), generator=generator)
+    X = torch.cat([torch.randn(n, 2, 3, generator=generator), codes], dim=2)
+    effects = torch.tensor([1.0, -1.0, 0.0, -1.0, 1.0])[codes[:, -1, 0]]
+    return X, X[:, -1, 0] + effects + 0.3 * torch.randn(n, generator=generator)

@@ -104,7 +104,7 @@ def test_modes_and_backends_are_set_and_restored():
 @pytest.mark.parametrize("attribution", ["shap", "gradient", "smoothed_shap", "InputXGradient"])
 @pytest.mark.parametrize("gate", [True, False])
 def test_exchanging_a_feature_and_its_decoy_negates_its_statistic_alone(gate, attribution):
-    data, feature = easy_data(gate=gate), 2
+    data, feature = easy_data(gate=gate, n_decoys=1), 2
     model = SequenceModel(data.n_inputs, shortcuts=False)
     selector, _ = fitted(data, model, {"max_epochs": 2}, attribution=attribution, n_draws=2)
     before = selector.selection.statistics

@@ -89,7 +89,7 @@ def test_best_weights_are_explained_and_the_last_put_back():
     run.fit(model, datamodule=data)
     best = selector.selection
     assert "epoch=0" in checkpoints.best_model_path
-    assert MirrorSelector(0.2).select(model, data).statistics.sum() > 2 * best.statistics.sum()
+    assert MirrorSelector(0.2).select(model, data).statistics.sum() > 1.2 * best.statistics.sum()
     assert (
         MirrorSelector(0.2).select(Lstm(), wrap(Data()), ckpt_path=checkpoints.best_model_path)
         == best

@@ -49,7 +49,7 @@ def test_ranks_and_parent_agree_with_one_process(strategy):
     selection = assert_all_agree(job(strategy, "wrapped"))
     alone = MirrorSelector(0.2).select(ConvClassifier(), data := wrapped(), ckpt_path="final.ckpt")
     assert alone.statistics == pytest.approx(selection.statistics, abs=1e-5)
-    assert torch.equal(wrapped().redraw(data.seed).mirrored(), torch.load("rank1.pt")[0])
+    assert torch.equal(wrapped(n_decoys=5).redraw(data.seed).mirrored(), torch.load("rank1.pt")[0])
 
 
 def test_arrays_the_mlp_and_the_best_checkpoint():

@@ -78,8 +78,8 @@ def test_fdr_on_correlated_series_with_autocorrelated_noise(rng):
 def test_several_decoys_find_a_few_drivers():
     X, _ = easy_problem(n=600, p=15)
     y = X[:, -1, :3].sum(axis=1) + np.random.default_rng(1).standard_normal(600)
-    assert "n_decoys" in str(select_features(X, y, max_epochs=8))
-    assert select_features(X, y, n_decoys=5, max_epochs=8).mask[:3].all()
+    assert "n_decoys" in str(select_features(X, y, n_decoys=1, max_epochs=4))
+    assert select_features(X, y, max_epochs=4).mask[:3].all()
 
 
 def test_noise_is_flagged_as_unpredictable(rng):

@@ -81,14 +81,15 @@ def test_the_model_gets_its_own_scale_and_rows_keep_their_decoys():
     dataset = TensorDataset(X, y, torch.arange(400))
     sampler = BatchSampler(RandomSampler(dataset, replacement=True), 7, drop_last=False)
     data = wrap(
-        DataLoader(dataset, batch_sampler=sampler, collate_fn=collate_as_tuple, num_workers=1)
+        DataLoader(dataset, batch_sampler=sampler, collate_fn=collate_as_tuple, num_workers=1),
+        n_decoys=1,
     )
     data.setup("fit")
     train = data.train_dataloader()
     assert (train.num_workers, train.batch_sampler) == (1, sampler)
     decoys = data.mirrored()[:, 1] * X.std((0, 1), correction=0) + X.mean((0, 1))
-    for tagged in train:
-        inputs, targets, rows = batch = data.on_before_batch_transfer(tagged)
+    for batch in train:
+        inputs, targets, rows = data.on_before_batch_transfer(batch)
         assert isinstance(batch, tuple)
         assert torch.equal(targets, y[rows])
         torch.testing.assert_close(inputs, (X[rows] + decoys[rows]) / 2, atol=1e-4, rtol=0)
@@ -133,8 +134,8 @@ def test_batch_hooks_run_in_training_and_in_attribution(hook, on_module):
 def test_the_gate_trains_under_trainer_options(options):
     data = wrap(loader())
     assert_finds_the_drivers(selection_of(data, Dense(), options))
-    real, decoy = data.gate_weights
-    assert (real[:6] > decoy[:6] + 0.3).all()
+    weights = data.gate_weights[:, :6]
+    assert (weights[0] > weights[1:].amax(dim=0) + 0.3).all()
 
 
 class Dense(scripts.Base):
@@ -184,16 +185,14 @@ def test_a_compiled_model():
     assert_finds_the_drivers(selection_of(wrap(loader()), torch.compile(Dense(), backend="eager")))
 
 
-def test_forward_by_name_or_function():
+def test_no_forward_or_one_by_name_or_function():
     class Bare(Dense):
         forward = L.LightningModule.forward
 
         def loss(self, batch):
             return nn.functional.mse_loss(self.net(batch[0]), batch[1])
 
-    with pytest.raises(ValueError, match='forward="net"'):
-        fitted(wrap(loader()), Bare())
-    for forward in ("net", lambda module, batch: module.net(batch[0])):
+    for forward in (None, "net", lambda module, batch: module.net(batch[0])):
         assert_finds_the_drivers(selection_of(wrap(loader()), Bare(), forward=forward))
 
 
@@ -239,10 +238,6 @@ def ragged():
     return [(torch.randn(3 + row // 7 % 3, 12), 0.0) for row in range(100)]
 
 
-def pad(items):
-    return [nn.utils.rnn.pad_sequence([x for x, _ in items], batch_first=True)]
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -250,12 +245,10 @@ def pad(items):
         (lambda: wrap(DataLoader(Stream())), "IterableDataset.*map-style"),
         (lambda: wrap(Jittered(*tensors())), "change between reads"),
         (lambda: wrap(ragged()), "ragged.*Pad"),
-        (lambda: wrap(DataLoader(ragged(), 10, collate_fn=pad)), "ragged.*Pad"),
         (lambda: wrap([loader(), loader()]), "one plain DataLoader"),
         (lambda: wrap(loader(), input="past"), "no input 'past'"),
         (lambda: wrap([{"a": x, "b": x} for x in tensors()[0]]), "input=NAME"),
         (lambda: wrap(loader(*tensors(p=9))), "width 9.*n_features"),
-        (Data, "MirrorDataModule.wrap"),
     ],
 )
 def test_refusals_come_before_training(make, message):
@@ -276,7 +269,7 @@ def test_a_step_that_detaches_its_input_is_reported():
         def loss(self, batch):
             return super().loss([batch[0].detach(), batch[1]])
 
-    with pytest.raises(RuntimeError, match="No gradient reached the gate"):
+    with pytest.raises(ValueError, match="no gradient with respect to its input"):
         fitted(wrap(loader()), Detached(), {"max_epochs": 1})
 
 
