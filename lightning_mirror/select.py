@@ -22,10 +22,8 @@ DATA_OPTIONS = (
     *("task", "mirror", "n_decoys", "gate", "sparsity", "optimise_g"),
     *("val_fraction", "gap", "batch_size"),
 )
-RUN_OPTIONS = (
-    *("attribution", "statistic", "n_draws", "output"),
-    *("max_epochs", "accelerator", "model_options"),
-)
+FIT_OPTIONS = ("max_epochs", "accelerator", "model_options")
+RUN_OPTIONS = ("attribution", "statistic", "n_draws", "output", *FIT_OPTIONS)
 
 Draw = Callable[[int], Selection]
 """One run from a seed."""
@@ -197,7 +195,12 @@ class _NeuralPath:
         return draw
 
     def check_holdout(self) -> None:
-        raise ValueError("holdout is for model='linear'.")
+        from .plugin.worth import held_out_source
+
+        held_out_source(self.data)
 
     def with_holdout(self, selection: Selection) -> Selection:
-        return selection
+        from .plugin.worth import with_holdout
+
+        options = {name: value for name, value in self.run_options.items() if name in FIT_OPTIONS}
+        return with_holdout(selection, self.data, self.model, **options)

@@ -59,7 +59,7 @@ def select(options: dict[str, Any], words: Sequence[str]) -> None:
         | windowing
         | reading
         | selection.settings
-        | next_step(words, getattr(inputs, "advice", ()), selection, is_grouped),
+        | next_step(words, inputs.advice, selection, is_grouped),
     )
     # Written first, in case a pipe closes on the output; printed even if writing fails.
     try:

@@ -16,8 +16,8 @@ SAME_SERIES = 1 - 1e-7
 def scored(
     design: Design,
     y: np.ndarray,
-    training: np.ndarray,
     held: np.ndarray,
+    training_y: np.ndarray,
     all_inputs: np.ndarray,
     selected: np.ndarray | None,
     *,
@@ -30,7 +30,7 @@ def scored(
     """
     last = last_values(design, y, is_classes)[held]
     is_known = ~np.isnan(last).any(axis=1)
-    has_last = 2 * is_known.sum() > len(held)
+    has_last = bool(2 * is_known.sum() > len(held))
     kept = is_known if has_last else np.ones(len(held), dtype=bool)
 
     def error(forecast: np.ndarray) -> float:
@@ -38,10 +38,10 @@ def scored(
         return float(np.mean(misses != 0) if is_classes else np.sqrt(np.mean(misses**2)))
 
     if is_classes:
-        classes, counts = np.unique(y[training], return_counts=True)
+        classes, counts = np.unique(training_y, return_counts=True)
         constant = classes[counts.argmax()]
     else:
-        constant = y[training].mean(axis=0)
+        constant = training_y.mean(axis=0)
     return Holdout(
         metric="error_rate" if is_classes else "rmse",
         n_rows=int(kept.sum()),
@@ -68,10 +68,10 @@ def last_values(design: Design, y: np.ndarray, is_classes: bool) -> np.ndarray:
         horizon = question["horizon"] or int(bool(question.get("time")))
     if not horizon:
         return np.full(y.shape, np.nan)
-    earlier = np.searchsorted(design.rows, design.rows - horizon).clip(max=len(y) - 1)
-    is_found = (design.rows[earlier] == design.rows - horizon) & (
-        design.series[earlier] == design.series
-    )
+    # A table's rows are numbered by time, with holes where windows were dropped.
+    times = design.rows if question else np.arange(len(y))
+    earlier = np.searchsorted(times, times - horizon).clip(max=len(y) - 1)
+    is_found = (times[earlier] == times - horizon) & (design.series[earlier] == design.series)
     # The outputs of an array are taken for steps of one target, and those of a table are named.
     values = y[earlier] if question else y[earlier, :1]
     return np.where(is_found[:, None], values, np.nan)

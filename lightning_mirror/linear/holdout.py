@@ -36,8 +36,8 @@ def with_holdout(selection: Selection, design: Design, y: np.ndarray) -> Selecti
         holdout=scored(
             design,
             y[:, None],
-            training,
             held,
+            y[training, None],
             everything,
             selected,
             is_classes=is_classes,

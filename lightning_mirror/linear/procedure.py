@@ -129,7 +129,7 @@ class LinearFit:
             columns = np.array(design.columns)[np.isin(design.feature_of, features)].tolist()
             overview["untested"] += names
             overview["families"].append(Family(tuple(names), is_exact=True))
-            self._alert(_collinear_message(columns, len(features)))
+            self._alert(_collinear_message(columns, len(features), design.question.get("target")))
 
     def _diagnose(self, design: Design, whiten: Whitener) -> None:
         regression, names = self.regression, self.design.feature_names
@@ -188,15 +188,17 @@ class LinearFit:
         )
 
 
-def _collinear_message(columns: list[str], n_features: int) -> str:
+def _collinear_message(columns: list[str], n_features: int, target: str | None) -> str:
     if n_features == 1:
         return (
             f"The untested inputs are exactly collinear with {quoted(columns, 30)}, which is "
             "therefore adjusted for but not tested. Drop a control to test it."
         )
+    # An ignored target is still predicted, so that choice loses only its past.
+    spare = target if target in columns else columns[-1]
     return (
         f"These columns are exactly collinear (one can be computed from the others), so they are "
         f"adjusted for but not tested: {quoted(columns, 30)}. Test them as one group (groups, "
         f"--group {shlex.join(columns[:30])}{' ...' if len(columns) > 30 else ''}), or leave one "
-        f"out (--ignore {shlex.quote(columns[-1])})."
+        f"out (--ignore {shlex.quote(str(spare))})."
     )

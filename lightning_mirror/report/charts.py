@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ..selection.findings import Curve
-from .words import number
+from .words import number, shown_name
 
 WIDTH, HEIGHT = 300, 170
 LEFT, RIGHT, TOP, BOTTOM = 52, 14, 10, 24
@@ -34,7 +34,7 @@ def curve_chart(curve: Curve, when: str) -> str:
     remarks = [f"in the group {curve.feature}" if curve.column != curve.feature else "", when]
     remark = "; ".join(filter(None, remarks))
     return (
-        f'<figure class="curve"><figcaption><bdi>{escape(curve.column)}</bdi>'
+        f'<figure class="curve"><figcaption><bdi>{escape(shown_name(curve.column))}</bdi>'
         f"<small>{escape(remark)}</small></figcaption>{picture}</figure>"
     )
 

@@ -22,7 +22,11 @@ N_LEADERS = 3
 
 def report_page(selection: Selection) -> str:
     target = selection.question.get("target") or selection.settings.get("target")
-    title = f"Which inputs matter for {target}" if target else "Which inputs matter"
+    title = (
+        f"Which inputs matter for {words.shown_name(str(target))}"
+        if target
+        else "Which inputs matter"
+    )
     top = _answer(selection) + _warnings(selection) + _families(selection) + _next(selection)
     body = [
         f"<h1>{escape(title)}</h1>",
@@ -144,7 +148,13 @@ def _impact(selection: Selection) -> str:
         table = html_table(cells(selection, chosen(selection)))
         return f"<h2>The selected inputs</h2>{table}{_paragraphs(legend(selection), 'quiet')}"
     rows = [
-        (b.label, _status(b), b.size, words.amount(selection, b.size), "yes" * b.is_selected)
+        (
+            words.shown_name(b.label),
+            _status(b),
+            b.size,
+            words.amount(selection, b.size),
+            "yes" * b.is_selected,
+        )
         for b in found[:MAX_BARS]
     ]
     meaning = (

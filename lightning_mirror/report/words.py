@@ -35,12 +35,17 @@ def amount(selection: Selection, value: float) -> str:
     return f"{number(value)} {unit}" if unit else number(value)
 
 
+def shown_name(name: str) -> str:
+    """A file with no header has numbers for names, which read badly in a sentence."""
+    return f"column {name}" if name.isdigit() else name
+
+
 def unit(selection: Selection) -> str:
     if selection.scale == "standardised":
         return f"{selection.unit} (for wrapped loaders and classes, the model's own output)"
     target = selection.question.get("target")
     if selection.scale == "target" and target and not selection.question.get("unit"):
-        return f"the unit of {target}"
+        return f"the unit of {shown_name(target)}"
     return selection.unit
 
 
@@ -62,7 +67,7 @@ def question(selection: Selection) -> str | None:
     asked = selection.question
     if not asked:
         return None
-    what = f"the change in {asked['target']}" if asked.get("differenced") else asked["target"]
+    what = "the change in " * bool(asked.get("differenced")) + shown_name(asked["target"])
     columns = [c for name in selection.feature_names for c in selection.columns_of(name)]
     inputs = plural(len(selection.feature_names), "input")
     if controls := selection.settings.get("controls"):
@@ -74,7 +79,7 @@ def question(selection: Selection) -> str | None:
     else:
         window = f"the last {asked['lookback_text'].removeprefix('1 ')}"
         window += "" if asked["horizon"] else " (up to the same row)"
-    ahead = f" {asked['horizon_text']} ahead," if asked["horizon"] else ""
+    ahead = f", {asked['horizon_text']} ahead," if asked["horizon"] else ""
     return f"Predicting {what}{ahead} from {window} of {inputs}."
 
 
