@@ -43,8 +43,24 @@ class FailsOnRankOne(ConvClassifier):
         return super().forward(x)
 
 
+class TalksInItsHook(ConvClassifier):
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        self.trainer.strategy.reduce(batch[0].mean())
+        return batch
+
+
+def alone(strategy):
+    """The selector alone, and a hook that all ranks must call equally often."""
+    selector, model = MirrorSelector(0.2, channels_first=True, seed=None), TalksInItsHook()
+    run = trainer(selector, max_epochs=3, devices=2, strategy=strategy)
+    run.fit(model, loader(*class_tensors(N_ROWS), shuffle=True), loader(*class_tensors(51)))
+    selector.selection.save("parent.json")
+
+
 if __name__ == "__main__":
     strategy, scenario = sys.argv[1:]
+    if scenario == "alone":
+        sys.exit(alone(strategy))
     data, model, extra = wrapped(), ConvClassifier(), []
     if scenario == "failure":
         model = FailsOnRankOne()

@@ -87,7 +87,7 @@ def test_later_evaluation_goes_through_the_gate_or_warns():
         with pytest.warns(MirrorWarning, match="do not pass that gate"):
             other.test(model, loader(), verbose=False)
     with pytest.warns(MirrorWarning, match="cannot pass that gate"):
-        run.predict(model, [inputs])
+        run.predict(model, torch.utils.data.DataLoader([inputs], batch_size=None))
 
 
 @pytest.mark.parametrize("is_wrapped", [(False, False), (False, True), (True, False)], ids=str)

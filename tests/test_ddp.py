@@ -52,6 +52,13 @@ def test_ranks_and_parent_agree_with_one_process(strategy):
     assert torch.equal(wrapped(n_decoys=5).redraw(data.seed).mirrored(), torch.load("rank1.pt")[0])
 
 
+def test_the_selector_alone_with_a_hook_that_talks_to_the_other_rank():
+    result = job("ddp_notebook", "alone")
+    assert result.returncode == 0, result.stderr
+    assert Selection.load("parent.json") == Selection.load("selection.json")
+    assert_finds_the_drivers(Selection.load("parent.json"))
+
+
 def test_arrays_the_mlp_and_the_best_checkpoint():
     assert assert_all_agree(job("ddp_spawn", "arrays")).diagnostics.skill > 0.5
 

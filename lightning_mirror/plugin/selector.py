@@ -33,12 +33,12 @@ from .explaining import borrowed
 from .learning import Learning
 from .publishing import publish, repeat_warnings
 from .sources.contents import InputOptions
+from .sources.trainer_data import serving_datamodule
 from .trainers import (
     Module,
     Trainer,
     callbacks_of,
     check_strategy,
-    datamodule_of,
     overrides,
     ranks_of,
 )
@@ -180,7 +180,7 @@ class SelectorMixin(Base):
         self._set(None, trainer)
 
     def _mirroring_for(self, trainer: Trainer, module: Module) -> Mirroring:
-        datamodule = datamodule_of(trainer)
+        datamodule = serving_datamodule(trainer)
         if isinstance(datamodule, DataModuleMixin):
             if given := _options_given(self):
                 raise ValueError(
@@ -199,7 +199,7 @@ class SelectorMixin(Base):
         self, trainer: Trainer, module: Module, run: dict[str, Any] | None
     ) -> None:
         """Pass validation, testing or prediction through the gate, or say that it does not."""
-        datamodule = datamodule_of(trainer)
+        datamodule = serving_datamodule(trainer)
         if isinstance(datamodule, DataModuleMixin):
             return
         self._attachment.close()
@@ -216,7 +216,7 @@ class SelectorMixin(Base):
         self, trainer: Trainer, pl_module: Module, checkpoint: dict[str, Any]
     ) -> None:
         """A run that was saved with ``wrap`` opens without it, and the other way round."""
-        run, datamodule = stored_run(checkpoint), datamodule_of(trainer)
+        run, datamodule = stored_run(checkpoint), serving_datamodule(trainer)
         if run is None:
             return
         if isinstance(datamodule, DataModuleMixin):
@@ -276,7 +276,7 @@ class SelectorMixin(Base):
         if trainer.global_step == 0:
             warn("No training step was taken, so there is no selection.")
             return
-        if isinstance(datamodule := datamodule_of(trainer), DataModuleMixin):
+        if isinstance(datamodule := serving_datamodule(trainer), DataModuleMixin):
             datamodule.send_home(trainer)
         self._fitted = {"model": likeness(pl_module)}
         if self.mirroring is not None:

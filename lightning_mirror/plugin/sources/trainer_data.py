@@ -13,7 +13,7 @@ from operator import attrgetter
 from typing import Any
 from unittest.mock import patch
 
-from ..trainers import DataModule, Module, Trainer
+from ..trainers import DataModule, Module, Trainer, datamodule_of
 from .user_data import UserData
 
 LOOPS = {
@@ -22,6 +22,16 @@ LOOPS = {
     "test": {"test": "test_loop"},
     "predict": {"predict": "predict_loop"},
 }
+
+
+def serving_datamodule(trainer: Trainer) -> DataModule | None:
+    """That of the current call. ``trainer.datamodule`` may be left from an earlier one."""
+    datamodule = datamodule_of(trainer)
+    loops = LOOPS.get(getattr(trainer.state.fn, "value", ""), {})
+    source = getattr(
+        attrgetter(next(iter(loops.values()), "fit_loop"))(trainer), "_data_source", None
+    )
+    return datamodule if getattr(source, "instance", datamodule) is datamodule else None
 
 
 class TrainerData(UserData):
