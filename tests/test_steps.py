@@ -41,7 +41,9 @@ def selection_of(model, train=None, trainer_options=None, **options):
 
 class QuasiNewton(Flat):
     def configure_optimizers(self):
-        return torch.optim.LBFGS(self.parameters(), lr=0.05, max_iter=3)
+        return torch.optim.LBFGS(
+            self.parameters(), max_iter=3, history_size=2, line_search_fn="strong_wolfe"
+        )
 
 
 class TwoPasses(Flat):
@@ -109,6 +111,12 @@ class StepRescalesOutput(Flat):
         return F.mse_loss(self(batch[0]) * -1, batch[1])
 
 
+class AddsLastValue(StepReshapes):
+    def loss(self, batch):
+        x, y = batch
+        return F.mse_loss(self(x.flatten(1))[:, 0] + 0.1 * x[:, -1, 0], y)
+
+
 class Quantiles(Flat):
     def __init__(self):
         super().__init__()
@@ -135,6 +143,7 @@ class Quantiles(Flat):
         OneBatchSize,
         StepReshapes,
         StepRescalesOutput,
+        AddsLastValue,
         Quantiles,
     ],
 )
@@ -259,6 +268,14 @@ class SlicesToNumpy(Flat):
         return self.loss(batch)
 
 
+class CutsItsTarget(Flat):
+    def __init__(self):
+        super().__init__(24)
+
+    def loss(self, batch):
+        return F.mse_loss(self(batch[0][:, :-1]), batch[0][:, -1, 0])
+
+
 class ReusesRelu(Flat):
     def __init__(self):
         super().__init__()
@@ -273,6 +290,7 @@ class ReusesRelu(Flat):
     [
         (Augments, {}, "batch hook detaches"),
         (SlicesToNumpy, {}, "input carries a gradient"),
+        (CutsItsTarget, {}, "takes its target from the input"),
         (ReusesRelu, {"attribution": "DeepLift"}, "DeepLift cannot explain this model"),
     ],
 )

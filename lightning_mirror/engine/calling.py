@@ -46,6 +46,7 @@ class Caller:
     forward: str | Callable[[Any, Any], Any] | None
     output: Any
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
+    goes_through_step: bool = False
     _route: Callable[[Any], Any] | None = None
 
     def prepare(self, batch: Any) -> Any:
@@ -94,6 +95,7 @@ class Caller:
         if self._route is None and self.forward is None:
             seen = self._call_in_step(batch, path)
             if seen is not None:
+                self.goes_through_step = True
                 self._route = partial(repeat, self.module, replace(seen, arguments=(), result=None))
         if self._route is None:
             self._route = lambda batch: self._by_signature(batch, path, self._function())

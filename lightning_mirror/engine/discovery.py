@@ -17,11 +17,13 @@ from torch import Tensor
 from ..attribution.task import private_randomness
 from ..tuning.reading import JUMP_SHARE, PROBE_ROWS
 from .batches import Path, cloned, leaves, pick, put, target_path
+from .calling import CallError
 from .form import UNREAD, Slot
 from .gathering import lengths_in
 from .predictor import Predictor
 from .recipe import Lengths, Reading
 from .split import Split
+from .steps import Call, calls_in, is_own, loss_given, usable_steps
 
 STRUCTURAL_WORDS = ("mask", "length", "padding", "weight", "idx", "index")
 FAILURES = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
@@ -76,17 +78,55 @@ def discover_parts(trial: Trial, reading: Reading) -> Reading:
     """The further inputs, the lengths and the target. ``trial`` has the main input alone."""
     batch, main, n_rows = trial.batch, trial.split.form.slots[0], len(trial.rows)
     parts = {p: t for p, t in leaves(batch) if p != main.path and t.shape[:1] == (n_rows,)}
-    target = target_path(batch, main.path)
+    target = obvious = target_path(batch, main.path)
     read = [path for path in parts if path != target and trial.is_read(path)]
     if target is None:
         target = _target({p: t for p, t in parts.items() if p not in read} or parts, trial.usual)
+    if target is None or trial.caller.goes_through_step or trial.caller.forward is not None:
+        _check_target_is_apart(trial, target)
     inputs, lengths = [], None
+    # Such a target often begins with the inputs' own last steps, which then bypass the gate.
+    if target in parts and parts[target].ndim == 3 and parts[target].shape[2] > 1:
+        inputs += [target] * trial.is_read(target)
     for path in read:
         told = _as_lengths(trial, path) if main.has_time else None
         lengths = lengths or told
         if path != target and told is None and not _is_structural(path, parts[path]):
             inputs.append(path)
-    return replace(reading, inputs=tuple(inputs), lengths=lengths, target=target)
+    return replace(
+        reading, inputs=tuple(inputs), lengths=lengths, target=None if obvious else target
+    )
+
+
+def _check_target_is_apart(trial: Trial, target: Path | None) -> None:
+    """Refuse a step that cuts its target out of the input, where the gate would change it."""
+    module, main = trial.caller.module, trial.split.form.slots[0].path
+    layers = [module] if is_own(module, "forward") else list(module.children())
+    layers = [layer for layer in layers if next(layer.parameters(), None) is not None]
+
+    def batch_with_other(path: Path | None) -> Any:
+        batch = cloned(trial.batch)
+        if path is not None:
+            part, other = pick(batch, path), pick(trial.others, path)
+            batch = put(batch, path, other.clone() if other.shape == part.shape else part.flip(0))
+        return trial.caller.prepare(batch)
+
+    def loss(calls: list[Call], path: Path | None) -> float:
+        with private_randomness(0):
+            return float(loss_given(module, calls, batch_with_other(path)))  # type: ignore[arg-type]
+
+    is_inside = False
+    # A step that cannot be replayed is given the benefit of the doubt.
+    with suppress(Exception), torch.no_grad(), trial.caller.context():
+        with private_randomness(0):
+            calls = calls_in(module, usable_steps(module)[0], batch_with_other(None), layers)
+        usual = loss(calls, None)
+        is_inside = bool(calls) and loss(calls, target) == usual != loss(calls, main)
+    if is_inside:
+        raise CallError(
+            "The training step takes its target from the input tensor, so the target would be "
+            "mixed with decoys too. Return it from the data set as a part of its own: (x, y)."
+        )
 
 
 def _target(parts: dict[Path, Tensor], outputs: Tensor) -> Path | None:

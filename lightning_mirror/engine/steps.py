@@ -84,6 +84,15 @@ def repeat(module: nn.Module, call: Call, batch: Any) -> Any:
     return calls_in(module, call.step, batch, [call.layer], call.number)[-1].result
 
 
+def loss_given(module: nn.Module, calls: list[Call], batch: Any) -> Tensor | None:
+    """The step's loss on a batch, if its layers returned what they did in ``calls``."""
+    with ExitStack() as stack:
+        for layer in {call.layer for call in calls}:
+            results = [call.result for call in calls if call.layer is layer]
+            stack.enter_context(patch.object(layer, "forward", side_effect=results))
+        return step_loss(module, batch)
+
+
 def step_loss(module: nn.Module, batch: Any) -> Tensor | None:
     """The loss that a step returns, or else logs. None if neither step shows one."""
     for step in usable_steps(module):

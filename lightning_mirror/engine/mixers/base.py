@@ -110,6 +110,8 @@ class Mixer(ABC):
 
 
 def if_finite(is_finite: Tensor, new: State, old: State) -> list[Tensor]:
+    if is_finite.device.type == "cpu":  # Where reading it costs nothing.
+        return list(new if is_finite else old)
     return [torch.where(is_finite, *pair) for pair in zip(new, old, strict=True)]
 
 

@@ -48,12 +48,18 @@ def plain_contents(batch: Any, options: InputOptions, reading: Reading) -> Conte
             f"features); a batch gave {tuple(main.shape)}. If it is not the input, name that with "
             "input=NAME."
         )
-    found = [path for path in reading.inputs if path not in named]
+    target = reading.target or target_path(batch, named[0])
+    found = [path for path in reading.inputs if path not in (*named, target)]
     untested = [
         f"The model also reads {_label(path)}, which has more than three axes and is not tested."
         for path in found
         if pick(batch, path).ndim > 3
     ]
+    if target is not None and target in reading.inputs:
+        untested.append(
+            f"The model also reads its target, {_label(target)}. Any inputs in that bypass the "
+            "gate, and may be missed: cut them from the main input instead."
+        )
     slots: list[Slot] = []
     for path in (*named, *(path for path in found if pick(batch, path).ndim <= 3)):
         slots.append(_slot(path, pick(batch, path), slots, bool(options.channels_first)))
@@ -67,7 +73,7 @@ def plain_contents(batch: Any, options: InputOptions, reading: Reading) -> Conte
         )
     return Contents(
         Form(tuple(slots)),
-        reading.target or target_path(batch, named[0]),
+        target,
         design_options,
         {} if reading.lengths is None else {0: reading.lengths},
         fits_rows=True,
