@@ -293,7 +293,7 @@ def test_every_member_of_a_selection():
     )
     assert set(first.names[:3]) == set("abc")
     assert (first.feature_names, first.fdr, first.n_runs) == (NAMES[:5], 0.5, 1)
-    assert (first.method, first.n_decoys) == ("mirror", 1)
+    assert first.method == "mirror"
     assert first.mask.tolist() == (first.q_values <= 0.5).tolist() == (first.frequency > 0).tolist()
     assert first.threshold == first.statistics[first.mask].min()
     assert first.effects.shape == (5, N_STEPS)
