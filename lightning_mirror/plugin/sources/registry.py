@@ -6,7 +6,12 @@ from importlib import import_module
 
 from .loaders import LoaderSource
 
-ADAPTERS: dict[str, str] = {}
+ADAPTERS: dict[str, str] = {
+    "darts": "darts:DartsSource",
+    "neuralforecast": "neuralforecast:NeuralForecastSource",
+    "pytorch_forecasting": "pytorch_forecasting:ForecastingSource",
+    "pytorch_tabular": "pytorch_tabular:TabularSource",
+}
 """From a library's top-level package to "module:class" in ``lightning_mirror.integrations``."""
 
 

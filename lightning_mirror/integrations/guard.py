@@ -1,0 +1,52 @@
+"""Warnings for a fitted model that is used, or saved, where no selector can see it.
+
+The libraries predict and save without their callbacks, so two hooks stay on the module. They are
+plain functions, and a module that has them can be copied and pickled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from torch import nn
+
+from ..core.alerts import warn
+from ..plugin.alone import UNGATED
+
+MARK = "lightning_mirror_guarded"
+NOT_GATED = UNGATED.format("these rows do not pass that gate")
+NOT_SAVED = UNGATED.format("a saved copy of it will predict without that gate")
+
+_IS_LIFTED = ContextVar("is_lifted", default=False)
+
+
+def guard(module: nn.Module, layer: nn.Module) -> None:
+    """From now on, a call of ``layer`` warns, and so does taking the module's weights."""
+    if not vars(module).get(MARK):
+        vars(module)[MARK] = True
+        layer.register_forward_pre_hook(_on_call)
+        module.register_state_dict_pre_hook(_on_save)
+
+
+@contextmanager
+def lifted() -> Iterator[None]:
+    """While the selector itself is in charge."""
+    before = _IS_LIFTED.get()
+    _IS_LIFTED.set(True)
+    try:
+        yield
+    finally:
+        _IS_LIFTED.set(before)
+
+
+def _on_call(*_: Any) -> None:
+    if not _IS_LIFTED.get():
+        warn(NOT_GATED)
+
+
+def _on_save(*_: Any) -> None:
+    if not _IS_LIFTED.get():
+        warn(NOT_SAVED)
