@@ -85,6 +85,25 @@ def test_linear_impact_is_the_spread_of_each_term(rng):
     assert np.diff(curve.effects) / np.diff(curve.values) == pytest.approx(20, rel=0.01)
 
 
+def test_exactly_collinear_features_have_only_a_joint_impact(rng):
+    a, b, c = rng.standard_normal((3, 801))
+    X = windows(np.column_stack([a, c, b, a + b]), 2)
+    joint = 3 * X[:, 0, 0] + 4 * X[:, 1, 2]
+    result = select_features(X, joint + X[:, 1, 1] + 0.1 * rng.random(800), model="linear")
+    assert np.isnan(result.impact).tolist() == [True, False, True, True]
+    assert result.families[0].impact == pytest.approx(joint.std(), rel=0.01)
+    assert "'x0', 'x2', 'x3' together move the prediction most" in str(result)
+
+
+def test_a_useless_family_with_large_chance_slopes_does_not_lead(rng):
+    x, a, b = rng.standard_normal((3, 500))
+    X = np.column_stack([x, a, a + 0.2 * b, b + 1e-3 * rng.standard_normal(500)])
+    result = select_features(X, x + rng.standard_normal(500), model="linear", method="f_test")
+    assert result.impact[1:].max() > 5 * result.impact[0]
+    assert [(f.members, f.impact) for f in result.families] == [(("x1", "x2"), None)]
+    assert "prediction most" not in str(result)
+
+
 @pytest.mark.parametrize("width", [10, 90])
 def test_the_ridge_forecast_agrees_with_scikit_learn(rng, monkeypatch, width):
     monkeypatch.setattr(holdout, "RIDGE_PENALTIES", (0.5,))

@@ -22,8 +22,9 @@ def next_step(
     if flags:
         reasons.append("read the file as the warnings advise")
     grouping = ["--groups", "auto"] if hiding_families(selection) and not is_grouped else []
+    members = selection.members
     for family in selection.families:
-        columns = [column for name in family.members for column in selection.columns_of(name)]
+        columns = [column for name in family.members for column in members[name]]
         # The parser would take a name that starts with a dash for a flag.
         is_usable = not any(column.startswith("-") for column in columns)
         if family.is_exact and len(family.members) > 1 and is_usable:

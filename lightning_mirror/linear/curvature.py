@@ -36,16 +36,15 @@ class Bend:
 def curvature_warning(
     design: Design,
     matrix: Matrix,
-    adjusted: Sequence[int],
     regression: Regression,
     left_out: np.ndarray,
     whiten: Whitener,
 ) -> str | None:
-    """``adjusted`` features are in the fit untested; ``left_out`` are leave-one-out residuals."""
+    """``left_out`` are the leave-one-out residuals."""
     # The target has variance 1, so less than this is an exact fit, and the rest is rounding.
     if np.mean(regression.residuals**2) < tuning.COLLINEAR:
         return None
-    columns = _suspects(design, matrix, adjusted, regression)
+    columns = _suspects(design, matrix, regression)
     bends, n_tried = _most_promising(design, columns, regression.residuals, whiten)
     if not bends:
         return None
@@ -60,9 +59,7 @@ def curvature_warning(
     )
 
 
-def _suspects(
-    design: Design, matrix: Matrix, adjusted: Sequence[int], regression: Regression
-) -> list[int]:
+def _suspects(design: Design, matrix: Matrix, regression: Regression) -> list[int]:
     """A bounded number of columns: the untested ones, and those that the fit leans on most."""
 
     def evidence(block: slice) -> float:
@@ -72,7 +69,7 @@ def _suspects(
 
     members = design.members()
     ranked = sorted(matrix.blocks, key=lambda feature: -evidence(matrix.blocks[feature]))
-    untested = [*design.controls, *(column for j in adjusted for column in members[j])]
+    untested = [*design.controls, *(column for j in matrix.adjusted for column in members[j])]
     tested = [column for feature in ranked for column in members[feature]]
     sample = design.windows[design.rows[:: 1 + len(design) // tuning.KNOT_ROWS], -1]
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
+from ..core.progress import track
 from ..data.design import Design
 from ..data.holdout import scored
 from ..selection.result import Selection
@@ -89,7 +90,7 @@ def _most_likely(
     ``squares`` is y'y where the system is X'X and X'y, and None where it is XX' and y.
     """
     best, smallest = np.zeros(len(right)), np.inf
-    for penalty in n_rows * np.array(RIDGE_PENALTIES):
+    for penalty in track(n_rows * np.array(RIDGE_PENALTIES), "Held-out errors"):
         shifted = gram.copy(order="F")
         shifted[np.diag_indices(len(gram))] += penalty
         factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,9 @@ from ..data.curves import fit_curve, worth_a_curve
 from ..data.design import Design
 from ..selection.findings import Family
 from ..selection.result import Selection
+from ..tuning.linear import FAMILY_P_VALUE
+from .matrix import Matrix
+from .regression import Regression
 
 # A sample of the rows fixes a standard deviation well enough.
 MAX_ROWS = 4_000
@@ -19,8 +21,10 @@ MAX_VALUES = 2**22
 MAX_CURVE_ROWS = 1_000
 
 
-def with_sizes(selection: Selection, design: Design, slopes: Mapping[int, np.ndarray]) -> Selection:
-    """``slopes`` are each fitted feature's coefficients, column by column, oldest step first."""
+def with_sizes(
+    selection: Selection, design: Design, matrix: Matrix, regression: Regression, y_scale: float
+) -> Selection:
+    slopes = matrix.slopes(regression.coefficients * y_scale)
     n_rows = min(MAX_ROWS, MAX_VALUES // (design.n_steps * len(design.columns)))
     real = design.standardised(random_stream(0, "impact").permutation(len(design))[:n_rows])
     members, count = design.members(), len(design.feature_names)
@@ -29,11 +33,20 @@ def with_sizes(selection: Selection, design: Design, slopes: Mapping[int, np.nda
         by_column = flat.reshape(-1, design.n_steps)
         effects[feature] = by_column[np.square(by_column).sum(axis=1).argmax()]
         parts[feature] = np.einsum("itc,ct->i", real[:, :, members[feature]], by_column)
-    impact = parts.std(axis=1)
+    # Exactly collinear features can share their effect in any way, so only its sum is reported.
+    is_untested = np.isin(design.feature_names, selection.untested)
+    effects[is_untested] = 0
+    impact = np.where(is_untested, np.nan, parts.std(axis=1))
 
     def measured(family: Family) -> Family:
         fitted = [j for j in map(design.feature_names.index, family.members) if j in slopes]
-        return replace(family, impact=float(parts[fitted].sum(axis=0).std())) if fitted else family
+        columns = matrix.columns_of(fitted)
+        if len(fitted) < 2 or not columns.any():
+            return family
+        is_found = selection.mask[fitted].any()
+        if not is_found and regression.joint_p_value(columns) > FAMILY_P_VALUE:
+            return family
+        return replace(family, impact=float(parts[fitted].sum(axis=0).std()))
 
     rows = np.arange(min(len(real), MAX_CURVE_ROWS))
     donors = np.roll(rows, 1)

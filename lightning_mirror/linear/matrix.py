@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,26 +20,37 @@ class Matrix:
 
     A basis spans what the feature's values span, so collinearity within a group, such as that of
     a full one-hot set, does no harm. Columns in no block are adjusted for, and not tested.
+    ``adjusted`` has the block and basis of each feature that was moved among those.
     """
 
     values: np.ndarray
     blocks: dict[int, slice]
     bases: dict[int, np.ndarray]
+    adjusted: dict[int, tuple[slice, np.ndarray]] = field(default_factory=dict)
 
     def keeping(self, columns: np.ndarray, features: Iterable[int]) -> Matrix:
         """Only the masked columns, and of the blocks only those of ``features``."""
-        position = np.cumsum(columns) - 1
-        blocks = {
-            j: slice(position[self.blocks[j].start], position[self.blocks[j].stop - 1] + 1)
-            for j in features
+        before = np.append(0, np.cumsum(columns))
+        parts = {
+            j: (slice(before[block.start], before[block.stop]), basis[:, columns[block]])
+            for j, (block, basis) in self._parts().items()
         }
-        values = self.values.T[columns].T
-        return Matrix(values, blocks, {j: self.bases[j] for j in blocks})
+        tested = {j: parts.pop(j) for j in features}
+        blocks = {j: block for j, (block, _) in tested.items()}
+        return Matrix(self.values.T[columns].T, blocks, {j: self.bases[j] for j in blocks}, parts)
+
+    def slopes(self, coefficients: np.ndarray) -> dict[int, np.ndarray]:
+        """Of each feature's standardised columns, the adjusted features' too."""
+        return {j: basis @ coefficients[block] for j, (block, basis) in self._parts().items()}
+
+    def _parts(self) -> dict[int, tuple[slice, np.ndarray]]:
+        return {j: (block, self.bases[j]) for j, block in self.blocks.items()} | self.adjusted
 
     def columns_of(self, features: Iterable[int]) -> np.ndarray:
-        mask = np.zeros(self.values.shape[1], dtype=bool)
-        for feature in features:
-            mask[self.blocks[feature]] = True
+        """Those of the features that are in the matrix, tested or adjusted for."""
+        mask, parts = np.zeros(self.values.shape[1], dtype=bool), self._parts()
+        for feature in parts.keys() & set(features):
+            mask[parts[feature][0]] = True
         return mask
 
 

@@ -146,17 +146,12 @@ class LinearFit:
         # No warning goes with it: with many columns, least squares can predict worse than a
         # constant and still test well.
         self.diagnostics = replace(self.diagnostics, too_close=tuple(too_close), skill=skill)
-        lost = [feature for relation in self.relations for feature in relation]
-        curved = curvature_warning(design, self.matrix, lost, regression, left_out, whiten)
-        if curved:
+        if curved := curvature_warning(design, self.matrix, regression, left_out, whiten):
             self.diagnostics = self.diagnostics.with_warning(curved)
 
     def selection(self, seed: int) -> Selection:
-        slopes = {
-            j: self.matrix.bases[j] @ self.regression.coefficients[block] * self.y_scale
-            for j, block in self.matrix.blocks.items()
-        }
-        return with_sizes(self.evidence(seed), self.design, slopes)
+        evidence = self.evidence(seed)
+        return with_sizes(evidence, self.design, self.matrix, self.regression, self.y_scale)
 
     def evidence(self, seed: int) -> Selection:
         """The selection without its effects, impact and curves."""

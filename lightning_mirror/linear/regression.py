@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 from scipy.linalg import blas, lapack
 
 from ..core.progress import track
@@ -57,6 +57,14 @@ class Regression:
         """B_j, a diagonal block of (X'X)^-1."""
         columns = self.root[block.start :, block]
         return np.asarray(np.einsum("ia,ib->ab", columns, columns))
+
+    def joint_p_value(self, columns: np.ndarray) -> float:
+        """Of the plain F test that all the masked columns' coefficients are zero."""
+        slopes, part = self.coefficients[columns], self.root[:, columns]
+        inverse = blas.dgemm(1.0, part, part, trans_a=True)
+        explained = np.sum((symmetric_power(inverse, -0.5) @ slopes) ** 2) / len(slopes)
+        variance = max(self.residuals @ self.residuals / self.degrees_of_freedom, 1e-200)
+        return float(special.fdtrc(len(slopes), self.degrees_of_freedom, explained / variance))
 
     def influences(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Some rows at a time: their numbers, (X'X)^-1 X' as (columns, rows), their leverage."""

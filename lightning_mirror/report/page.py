@@ -71,7 +71,7 @@ def _source(selection: Selection) -> str | None:
     if asked.get("start"):
         start, end = (asked[key].removesuffix(" 00:00:00") for key in ("start", "end"))
         parts.append(f", {start} to {end}")
-    if asked.get("time") and asked["lookback"] > 1:
+    if asked.get("time") and asked.get("lookback", 1) > 1:
         parts.append(f". A step is {asked['step']}")
     return "".join(parts) + "."
 
@@ -85,10 +85,10 @@ def _answer(selection: Selection) -> str:
         f"{level * 100:g}% of the entries are there by chance (the false discovery rate)."
     )
     if not count:
-        texts = [words.why_empty(selection)]
+        texts = [words.hidden_leader(selection), words.why_empty(selection)]
         meaning = f"This does not show that no input matters. {allowed}"
     else:
-        texts = [words.hidden_leader(selection) or _leaders(selection) or ""]
+        texts = [words.hidden_leader(selection) or _leaders(selection)]
         meaning = (
             "A selected input helps to predict the target even when all the others are known. "
             f"It need not be a cause, and one that is left out may still matter. {allowed}"
@@ -103,7 +103,10 @@ def _leaders(selection: Selection) -> str | None:
     first = [bar for bar in bars(selection) if bar.is_selected][:N_LEADERS]
     if not first:
         return None
-    named = [f"{quoted(bar.names)} (by {words.amount(selection, bar.size)})" for bar in first]
+    named = []
+    for bar in first:
+        facts = filter(None, [_own_past(selection, bar), f"by {words.amount(selection, bar.size)}"])
+        named.append(f"{quoted([words.shown_name(bar.label)])} ({', '.join(facts)})")
     return f"The prediction moves most with {', then '.join(named)}."
 
 
@@ -147,25 +150,24 @@ def _impact(selection: Selection) -> str:
     if not has_impact(selection) or not found:
         table = html_table(cells(selection, chosen(selection)))
         return f"<h2>The selected inputs</h2>{table}{_paragraphs(legend(selection), 'quiet')}"
+    shown = found[:MAX_BARS]
     rows = [
         (
-            words.shown_name(b.label),
-            _status(b),
-            b.size,
-            words.amount(selection, b.size),
-            "yes" * b.is_selected,
+            words.shown_name(bar.label),
+            "; ".join(filter(None, [_own_past(selection, bar), _status(bar)])),
+            bar.size,
+            words.amount(selection, bar.size),
+            "yes" if bar.is_selected else "part" * bool(bar.selected),
         )
-        for b in found[:MAX_BARS]
+        for bar in shown
     ]
     meaning = (
         f"The typical change in the prediction, up or down, in {words.unit(selection)}, when this "
         "input varies as it does in the data and the others stay put."
     )
-    if not all(bar.is_selected for bar in found[:MAX_BARS]):
-        meaning += (
-            " Blue is selected. Grey is not, or only in part: other inputs can stand in for it."
-        )
-    n_cut = selection.mask.sum() - sum(len(bar.selected) for bar in found[:MAX_BARS])
+    if not all(bar.is_selected for bar in shown):
+        meaning += " Dark blue is selected. Paler bars are inputs that hide behind similar ones."
+    n_cut = selection.mask.sum() - sum(len(bar.selected) for bar in shown)
     cut = None
     if n_cut or len(found) > MAX_BARS:
         more = f", with {words.plural(n_cut, 'more selected input')}," if n_cut else ""
@@ -176,12 +178,23 @@ def _impact(selection: Selection) -> str:
     )
 
 
+def _own_past(selection: Selection, bar: Bar) -> str:
+    members, target = selection.members, selection.question.get("target")
+    columns = [column for name in bar.names for column in members[name]]
+    if target not in columns:
+        return ""
+    return "its own past" if len(columns) == 1 else "includes its own past"
+
+
 def _status(bar: Bar) -> str:
     if bar.is_selected:
         return ""
+    if bar.is_untested:
+        return "one follows from the others; not tested"
     if len(bar.names) == 1:
         return "not selected"
-    return f"near-duplicates; {len(bar.selected) or 'none'} of {len(bar.names)} selected"
+    part = f"only {quoted(bar.selected, 2)}" if bar.selected else "none"
+    return f"near-duplicates, {part} selected"
 
 
 def _curves(selection: Selection) -> str:

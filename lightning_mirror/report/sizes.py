@@ -10,6 +10,8 @@ from ..selection.findings import Curve, Family
 from ..selection.result import Selection
 
 MAX_BARS = 15
+MAX_UNSELECTED_BARS = 3
+MAX_NAMES_A_BAR = 4
 
 
 @dataclass(frozen=True)
@@ -19,10 +21,16 @@ class Bar:
     names: tuple[str, ...]
     size: float
     selected: tuple[str, ...]
+    is_untested: bool = False
 
     @property
     def label(self) -> str:
-        return " + ".join(self.names)
+        if len(self.names) <= MAX_NAMES_A_BAR:
+            return " + ".join(self.names)
+        first = sorted(self.names, key=lambda name: name not in self.selected)[
+            : MAX_NAMES_A_BAR - 1
+        ]
+        return f"{' + '.join(first)} + {len(self.names) - len(first)} more"
 
     @property
     def is_selected(self) -> bool:
@@ -63,9 +71,9 @@ def bars(selection: Selection) -> list[Bar]:
     """
     selected = set(selection.names)
     found = [
-        Bar(family.members, family.impact, tuple(n for n in family.members if n in selected))
-        for family in hiding_families(selection)
-        if family.impact is not None
+        Bar(f.members, f.impact, tuple(n for n in f.members if n in selected), f.is_exact)
+        for f in [*hiding_families(selection), *(f for f in selection.families if f.is_exact)]
+        if f.impact is not None
     ]
     apart = {name for bar in found for name in bar.names}
     # A reader expects the target's own past, so it is shown unless it is the least of all.
@@ -76,7 +84,9 @@ def bars(selection: Selection) -> list[Bar]:
         for name, size in zip(selection.feature_names, selection.impact, strict=True)
         if name not in apart and size >= least and (name in selected or name == target)
     ]
-    return sorted(found, key=lambda bar: -bar.size)
+    found.sort(key=lambda bar: -bar.size)
+    crowding = [bar for bar in found if not bar.selected][MAX_UNSELECTED_BARS:]
+    return [bar for bar in found if bar not in crowding]
 
 
 def shown_curves(selection: Selection) -> list[Curve]:

@@ -20,7 +20,8 @@ pre { white-space: pre-wrap; background: #f3f5f7; padding: .6rem .8rem; margin: 
 .track { display: flex; align-items: center; gap: .5rem; white-space: nowrap }
 .bar { flex: none; height: 1.15rem; min-width: 2px; background: #a9b1ba;
        print-color-adjust: exact }
-.bar.yes { background: #0b62a4 } .bar.down { background: #d1600f }
+.bar.yes { background: #0b62a4 } .bar.part { background: #7fb0d6 }
+.bar.down { background: #d1600f }
 .figures { display: grid; gap: 1.2rem 1.5rem; margin: 1rem 0;
            grid-template-columns: repeat(auto-fill, minmax(min(var(--width), 100%), 1fr)) }
 figure { margin: 0 } img, svg { width: 100%; display: block }
@@ -40,6 +41,6 @@ summary { cursor: pointer; padding: .4rem 0 } details[open] { margin-bottom: 1re
 @media (max-width: 40rem) {
   body { margin-top: 1rem } h1 { font-size: 1.35rem } .top > * { padding: .6rem .7rem }
   .row { grid-template-columns: minmax(0, 1fr); padding: .3rem 0 } .name { text-align: left }
-  th, td { padding: .25rem .35rem; font-size: .88rem }
+  th, td { padding: .25rem .25rem; font-size: .78rem } td:first-child { min-width: 4.5rem }
 }
 """

@@ -38,7 +38,7 @@ def legend(selection: Selection) -> list[str]:
     unit = words.unit(selection)
     lines = [
         f"effect: change in the prediction, in {unit}, if the input is one standard deviation "
-        "higher throughout",
+        "higher throughout" + " (for a group, its strongest column)" * words.has_groups(selection),
         "q-value: the lowest FDR (expected share of false entries) at which it is selected",
     ]
     if has_impact(selection):

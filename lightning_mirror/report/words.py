@@ -65,10 +65,10 @@ def headline(selection: Selection) -> str:
 def question(selection: Selection) -> str | None:
     """What is predicted from what, and how far ahead; None if the inputs came as bare arrays."""
     asked = selection.question
-    if not asked:
+    if not asked.keys() >= {"target", "lookback", "horizon", "lookback_text", "horizon_text"}:
         return None
     what = "the change in " * bool(asked.get("differenced")) + shown_name(asked["target"])
-    columns = [c for name in selection.feature_names for c in selection.columns_of(name)]
+    columns = [column for columns in selection.members.values() for column in columns]
     inputs = plural(len(selection.feature_names), "input")
     if controls := selection.settings.get("controls"):
         inputs += f" and {plural(len(controls), 'control')}"
@@ -148,10 +148,17 @@ def _no_threshold(selection: Selection) -> str:
 def hidden_leader(selection: Selection) -> str | None:
     """A caution, where something that is not selected moves the prediction most."""
     found = bars(selection)
-    if not found or found[0].is_selected or not selection.mask.any():
+    # Only the linear path tests a family's size, so elsewhere it may be chance if nothing is found.
+    is_trusted = selection.mask.any() or selection.settings.get("model") == "linear"
+    if not found or found[0].is_selected or not is_trusted:
         return None
     first = found[0]
     size = amount(selection, first.size)
+    if first.is_untested:
+        return (
+            f"{quoted(first.names, MAX_NAMED)} together move the prediction most ({size}), but "
+            "could not be tested one by one, as one can be computed from the others."
+        )
     if len(first.names) == 1:
         return (
             f"{quoted(first.names)} moves the prediction most ({size}), yet is not selected: "
@@ -176,10 +183,13 @@ def families(selection: Selection) -> str | None:
     )
 
 
+def has_groups(selection: Selection) -> bool:
+    return any(len(columns) > 1 for columns in selection.members.values())
+
+
 def grouping_advice(selection: Selection) -> str:
     """For a selection that did not come from the command line, which gives a whole command."""
-    has_groups = any(len(selection.columns_of(name)) > 1 for name in selection.feature_names)
-    if has_groups and not selection.question:
+    if has_groups(selection) and not selection.question:
         return "Give each family one label in groups= to test it as one."
     return 'Run again with groups="auto" (--groups auto) to test each family as one.'
 

@@ -37,7 +37,8 @@ class Family:
     Attributes:
         members: their names.
         is_exact: whether they determine each other exactly, so that none could be tested.
-        impact: how much they move the prediction together, if that was measured.
+        impact: how much they move the prediction together. None if that was not measured, or
+            on the linear path could be chance.
     """
 
     members: tuple[str, ...]

@@ -211,10 +211,14 @@ class Selection:
         """For each column of the input, whether it is a control or in a selected feature."""
         return _frozen((self._feature_of < 0) | self.mask[self._feature_of], bool)
 
-    def columns_of(self, feature: str) -> list[str]:
-        """The columns of the input that make up a feature."""
-        columns = np.flatnonzero(self._feature_of == self._feature_names.index(feature))
-        return [self._columns[column] for column in columns]
+    @property
+    def members(self) -> dict[str, list[str]]:
+        """The columns of the input that make up each feature."""
+        members: dict[str, list[str]] = {name: [] for name in self._feature_names}
+        for column, feature in zip(self._columns, self._feature_of, strict=True):
+            if feature >= 0:
+                members[self._feature_names[feature]].append(column)
+        return members
 
     @property
     def question(self) -> dict[str, Any]:

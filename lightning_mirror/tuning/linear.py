@@ -34,6 +34,10 @@ MIN_COLLINEAR_WEIGHT = 1e-4
 MAX_INFLATION = 1000
 """A feature whose variance the others inflate by more than this is listed as hard to find."""
 
+FAMILY_P_VALUE = 1e-3
+"""A family with no selected member gets an impact only if its joint F test is below this. Least
+squares gives overlapping inputs large slopes by chance, and those would lead the report."""
+
 # The autoregression of the noise
 
 MAX_ORDER = 8
