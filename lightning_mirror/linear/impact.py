@@ -11,7 +11,7 @@ from ..data.curves import fit_curve, worth_a_curve
 from ..data.design import Design
 from ..selection.findings import Family
 from ..selection.result import Selection
-from ..tuning.linear import FAMILY_P_VALUE
+from ..tuning.linear import FAMILY_P_VALUE, MAX_FAMILY_IMPACT
 from .matrix import Matrix
 from .regression import Regression
 
@@ -22,8 +22,14 @@ MAX_CURVE_ROWS = 1_000
 
 
 def with_sizes(
-    selection: Selection, design: Design, matrix: Matrix, regression: Regression, y_scale: float
+    selection: Selection,
+    design: Design,
+    matrix: Matrix,
+    regression: Regression,
+    left_out: np.ndarray,
+    y_scale: float,
 ) -> Selection:
+    """``left_out`` are the leave-one-out residuals; ``y_scale`` is the target's spread."""
     slopes = matrix.slopes(regression.coefficients * y_scale)
     n_rows = min(MAX_ROWS, MAX_VALUES // (design.n_steps * len(design.columns)))
     real = design.standardised(random_stream(0, "impact").permutation(len(design))[:n_rows])
@@ -41,12 +47,15 @@ def with_sizes(
     def measured(family: Family) -> Family:
         fitted = [j for j in map(design.feature_names.index, family.members) if j in slopes]
         columns = matrix.columns_of(fitted)
-        if len(fitted) < 2 or not columns.any():
+        # Part of an exact relation has no size of its own.
+        is_split = not family.is_exact and is_untested[fitted].any()
+        if len(fitted) < 2 or is_split or not columns.any():
             return family
         is_found = selection.mask[fitted].any()
-        if not is_found and regression.joint_p_value(columns) > FAMILY_P_VALUE:
+        if not is_found and regression.joint_p_value(columns, left_out) > FAMILY_P_VALUE:
             return family
-        return replace(family, impact=float(parts[fitted].sum(axis=0).std()))
+        size = float(parts[fitted].sum(axis=0).std())
+        return replace(family, impact=size) if size <= MAX_FAMILY_IMPACT * y_scale else family
 
     rows = np.arange(min(len(real), MAX_CURVE_ROWS))
     donors = np.roll(rows, 1)

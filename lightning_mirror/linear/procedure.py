@@ -141,17 +141,19 @@ class LinearFit:
         ]
         n_rows, n_columns = regression.X.shape
         leverage = n_columns / n_rows if self.robust is None else self.robust.leverage
-        left_out = regression.residuals / (1 - np.minimum(leverage, MAX_LEFT_OUT_LEVERAGE))
-        skill = float(1 - np.mean(left_out**2) / self.y.var())
+        self.left_out = regression.residuals / (1 - np.minimum(leverage, MAX_LEFT_OUT_LEVERAGE))
+        skill = float(1 - np.mean(self.left_out**2) / self.y.var())
         # No warning goes with it: with many columns, least squares can predict worse than a
         # constant and still test well.
         self.diagnostics = replace(self.diagnostics, too_close=tuple(too_close), skill=skill)
-        if curved := curvature_warning(design, self.matrix, regression, left_out, whiten):
+        if curved := curvature_warning(design, self.matrix, regression, self.left_out, whiten):
             self.diagnostics = self.diagnostics.with_warning(curved)
 
     def selection(self, seed: int) -> Selection:
         evidence = self.evidence(seed)
-        return with_sizes(evidence, self.design, self.matrix, self.regression, self.y_scale)
+        return with_sizes(
+            evidence, self.design, self.matrix, self.regression, self.left_out, self.y_scale
+        )
 
     def evidence(self, seed: int) -> Selection:
         """The selection without its effects, impact and curves."""

@@ -58,13 +58,14 @@ class Regression:
         columns = self.root[block.start :, block]
         return np.asarray(np.einsum("ia,ib->ab", columns, columns))
 
-    def joint_p_value(self, columns: np.ndarray) -> float:
-        """Of the plain F test that all the masked columns' coefficients are zero."""
-        slopes, part = self.coefficients[columns], self.root[:, columns]
-        inverse = blas.dgemm(1.0, part, part, trans_a=True)
-        explained = np.sum((symmetric_power(inverse, -0.5) @ slopes) ** 2) / len(slopes)
-        variance = max(self.residuals @ self.residuals / self.degrees_of_freedom, 1e-200)
-        return float(special.fdtrc(len(slopes), self.degrees_of_freedom, explained / variance))
+    def joint_p_value(self, columns: np.ndarray, residuals: np.ndarray) -> float:
+        """That the masked columns' coefficients are all zero, by a sandwich on these residuals."""
+        slopes = self.coefficients[columns]
+        inverse = blas.dtrmm(1.0, self.root, self.root[:, columns], lower=True, trans_a=True)
+        terms = self.predict(inverse) * residuals[:, None]
+        covariance = blas.dgemm(1.0, terms, terms, trans_a=True)
+        wald = np.sum((symmetric_power(covariance, -0.5) @ slopes) ** 2)
+        return float(special.fdtrc(len(slopes), self.degrees_of_freedom, wald / len(slopes)))
 
     def influences(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Some rows at a time: their numbers, (X'X)^-1 X' as (columns, rows), their leverage."""

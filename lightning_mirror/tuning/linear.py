@@ -38,6 +38,10 @@ FAMILY_P_VALUE = 1e-3
 """A family with no selected member gets an impact only if its joint F test is below this. Least
 squares gives overlapping inputs large slopes by chance, and those would lead the report."""
 
+MAX_FAMILY_IMPACT = 2.0
+"""A family whose term varies more than this many times as much as the target itself is mostly
+cancelled by other inputs, so its size says nothing, and is left out too."""
+
 # The autoregression of the noise
 
 MAX_ORDER = 8
