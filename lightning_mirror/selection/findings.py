@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 Record = TypeVar("Record")
@@ -67,6 +67,12 @@ class Holdout:
     last_value: float | None
     constant: float
     is_unseen: bool
+
+
+def mean_family(family: Family, measured: Sequence[Family]) -> Family:
+    """With the mean of the impacts that several runs found for it."""
+    sizes = [f.impact for f in measured if f.members == family.members and f.impact is not None]
+    return replace(family, impact=sum(sizes) / len(sizes) if sizes else None)
 
 
 def restored(kind: type[Record], fields: Mapping[str, Any]) -> Record:

@@ -7,26 +7,26 @@ import json
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, is_dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.arguments import check_choice, check_level, quoted
+from ..core.arguments import check_choice, check_level
 from ..core.files import spreadsheet_text, write_all
+from .columns import keep_columns
 from .combine import COMBINERS, combined_q_values, measured_mean, q_values_of_runs
 from .diagnostics import Diagnostics, pooled
-from .findings import Curve, Family, Holdout, restored
+from .findings import Curve, Family, Holdout, mean_family
+from .storage import FORMAT, FORMAT_VERSION, arguments_from, as_json
 from .threshold import mirror_q_values
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT = "lightning_mirror.selection"
-FORMAT_VERSION = 2
 SCALES = ("target", "output", "standardised")
 
 
@@ -145,8 +145,8 @@ class Selection:
             _feature_names=tuple(map(str, names)),
             _columns=tuple(map(str, names if columns is None else columns)),
             _feature_of=_frozen(range(count) if feature_of is None else feature_of, int),
-            _question=_as_json(dict(question or {})),
-            _settings=_as_json(dict(settings or {})),
+            _question=as_json(dict(question or {})),
+            _settings=as_json(dict(settings or {})),
             _versions=_installed_versions() if versions is None else dict(versions),
         )
 
@@ -243,25 +243,7 @@ class Selection:
     def transform(self, X: Any) -> Any:
         """Keep the controls and selected columns of an array, tensor or frame, in their order."""
         keep = np.flatnonzero(self.column_mask)
-        if hasattr(X, "columns"):
-            labels = {str(label): label for label in X.columns}
-            wanted = [self._columns[column] for column in keep]
-            if missing := [name for name in wanted if name not in labels]:
-                is_unnamed = self._columns == tuple(f"x{j}" for j in range(len(labels)))
-                if not is_unnamed:
-                    raise ValueError(f"X lacks the columns {quoted(missing)}.")
-                return X.iloc[:, keep]
-            return X[[labels[name] for name in wanted]]
-        X = X if hasattr(X, "shape") else np.asarray(X)
-        # Of a model with several input tensors, the first may be given alone.
-        if X.shape[-1] in self._settings.get("input_widths", [])[:1]:
-            keep = keep[keep < X.shape[-1]]
-        elif X.shape[-1] != len(self._columns):
-            raise ValueError(
-                f"X has {X.shape[-1]} features on its last axis, but the selection was made on "
-                f"{len(self._columns)}."
-            )
-        return X[..., keep.tolist()]
+        return keep_columns(X, keep, self._columns, self._settings.get("input_widths", ()))
 
     def to_frame(self) -> pd.DataFrame:
         """One row a feature, strongest first. ``effect_lag0`` is the window's newest step."""
@@ -340,12 +322,13 @@ class Selection:
         # Sizes in different units cannot be averaged.
         alike = [part for part in parts if part.scale == first.scale]
         weights = [part.n_runs for part in alike]
+        everyones = [family for part in alike for family in part.families]
         return first.replace(
             statistics=runs.mean(axis=0),
             fdr=level,
             effects=np.average([part.effects for part in alike], 0, weights),
             impact=measured_mean([part.impact for part in alike], weights),
-            families=[_mean_family(family, alike) for family in first.families],
+            families=[mean_family(family, everyones) for family in first.families],
             holdout=None,
             q_values=combined_q_values(runs, run_decoys, method),
             run_decoys=run_decoys,
@@ -366,28 +349,11 @@ class Selection:
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "selected": self.names}
         # JSON has no NaN.
         impact = [None if np.isnan(size) else size for size in self.impact]
-        return dict(_as_json(header | self._arguments() | {"impact": impact}))
+        return dict(as_json(header | self._arguments() | {"impact": impact}))
 
     @classmethod
     def from_dict(cls, stored: Any) -> Selection:
-        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-            raise ValueError("it was not written by Selection.save.")
-        if stored["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"it has format version {stored['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade lightning_mirror."
-            )
-        fields = {k: v for k, v in stored.items() if not k.startswith("format") and k != "selected"}
-        if stored["format_version"] == 1:
-            # A network then learnt a standardised target, and its effects stayed on that scale.
-            is_linear = stored["settings"].get("model") == "linear"
-            fields["scale"] = "target" if is_linear else "standardised"
-        fields["diagnostics"] = restored(Diagnostics, stored["diagnostics"])
-        fields["curves"] = [restored(Curve, curve) for curve in stored.get("curves", ())]
-        fields["families"] = [restored(Family, family) for family in stored.get("families", ())]
-        if stored.get("holdout"):
-            fields["holdout"] = restored(Holdout, stored["holdout"])
-        return cls(**fields)
+        return cls(**arguments_from(stored))
 
     # Pickles written by release 0.1 call it by this name.
     _from_dict = from_dict
@@ -418,22 +384,6 @@ def _frozen(values: Any, dtype: type = float) -> np.ndarray:
     array: np.ndarray = np.array(values, dtype=dtype)
     array.setflags(write=False)
     return array
-
-
-def _mean_family(family: Family, parts: Sequence[Selection]) -> Family:
-    same = [other for part in parts for other in part.families if other.members == family.members]
-    impacts = [other.impact for other in same if other.impact is not None]
-    return replace(family, impact=float(np.mean(impacts)) if impacts else None)
-
-
-def _as_json(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=_plain))
-
-
-def _plain(value: Any) -> Any:
-    if is_dataclass(value) and not isinstance(value, type):
-        return asdict(value)
-    return value.tolist() if isinstance(value, (np.ndarray, np.generic)) else str(value)
 
 
 def _installed_versions() -> dict[str, str]:
