@@ -1,4 +1,5 @@
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -141,10 +142,14 @@ def documented_commands():
 
 
 @pytest.mark.parametrize("command", documented_commands(), ids=lambda text: text.split()[1])
-def test_the_documented_commands_on_the_published_files(real_data, command):
-    words = [word.strip('"').replace("DATA", str(real_data)) for word in command.split()]
-    shortened = [] if "linear" in words else ["--max-epochs", "2"]
-    assert main([*words, *shortened, "--out", "out"]) == 0
+def test_a_published_file_takes_at_most_two_commands(real_data, capsys, command):
+    words = [word.replace("DATA", str(real_data)) for word in shlex.split(command)]
+    assert main([*words, "--model", "linear", "--out", "out"]) == 0
+    if suggested := re.search("^  lightning-mirror (.*)", capsys.readouterr().out, re.MULTILINE):
+        assert main(shlex.split(suggested[1])) == 0
     selection = Selection.load("out/selection.json")
-    assert not {"Date", "Time", "DATE", "datetime", "sasdate"} & set(selection.feature_names)
+    clocks = {"Date", "Time", "DATE", "datetime", "sasdate", "Date Time", "No", "instant"}
+    assert not clocks & set(selection.feature_names)
     assert selection.settings["rows"] > 500
+    assert selection.names or "fred_md" in command
+    assert "next_command" not in selection.settings
