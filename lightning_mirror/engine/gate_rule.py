@@ -6,26 +6,44 @@ It runs on the model's device, so nothing here reads a tensor's value or makes a
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..tuning.gate import FINAL_RATE_SHARE, GateTuning
+from ..tuning.gate import DOUBT_PENALTY, FINAL_RATE_SHARE, HOLD, LEAST_LEAD, SLACK_STEPS, GateTuning
 
 
 class GateState(NamedTuple):
-    """``weights`` and ``momentum`` are (copies, features); the variances are (features,)."""
+    """The variances are (features,), and the rest (copies, features).
+
+    ``start`` holds the scan's weights, and ``slack`` how far each weight has been pushed below its
+    floor. Both are empty for a gate that started without a scan.
+    """
 
     weights: Tensor
     momentum: Tensor
     sum_variance: Tensor
     share_variance: Tensor
+    start: Tensor
+    slack: Tensor
 
     @classmethod
     def starting_at(cls, weights: Tensor) -> GateState:
-        return cls(weights, torch.zeros_like(weights), *torch.zeros_like(weights[[0, 0]]))
+        zeros, empty = torch.zeros_like(weights), weights[:0]
+        return cls(weights, zeros, zeros[0].clone(), zeros[0].clone(), empty, empty)
+
+    @classmethod
+    def from_scan(cls, weights: Tensor) -> GateState:
+        state = cls.starting_at(weights)
+        return state._replace(start=weights.clone(), slack=torch.zeros_like(weights))
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> GateState:
+        """Recipe 1 stored neither a start nor any slack."""
+        return cls(*(stored.get(name, stored["weights"][:0]) for name in cls._fields))
 
 
 @dataclass(frozen=True)
@@ -40,13 +58,41 @@ class GateRule:
         self, state: GateState, gradient: Tensor, loss: Tensor, step: int, total_steps: float
     ) -> GateState:
         """``loss`` is the size of the running loss, and ``step`` counts from 1."""
+        if len(state.start):
+            return self._step_from_scan(state, gradient, loss, step, total_steps)
         n_copies, n_features = state.weights.shape
         gradient = gradient + self._penalty(state.weights, loss, step, total_steps)
-        state, direction = self._direction(state, gradient, step)
+        state = self._with_moments(state, gradient)
+        common = state.momentum.mean(dim=0)
+        direction = self._direction(state, common, state.weights.sum(dim=0), step)
         rate = self._rate(n_features, total_steps) * late_decay(step, total_steps)
         weights = onto_simplex(state.weights - rate * direction)
         shortfall = self._least_opening(n_features, step, total_steps) - weights.sum(dim=0)
         return state._replace(weights=weights + shortfall.clamp(min=0) / n_copies)
+
+    def _step_from_scan(
+        self, state: GateState, gradient: Tensor, loss: Tensor, step: int, total_steps: float
+    ) -> GateState:
+        """The scan is the prior: it sets a floor under each weight, and the price of rising.
+
+        The floor of a gate without evidence is low and level, so its copies tie and score 0, yet
+        the model sees enough of them to learn what the scan missed.
+        """
+        n_copies, n_features = state.weights.shape
+        level, opening = state.start.amin(dim=0), state.start.sum(dim=0).to(loss.dtype)
+        floor = HOLD * (level + (state.start - level - LEAST_LEAD).clamp(min=0))
+        doubt = ((1 - opening).clamp(min=0) / opening.clamp(min=1e-6)).sqrt()
+        penalty = self.sparsity * DOUBT_PENALTY * doubt * loss / self.n_rows
+        state = self._with_moments(state, gradient + penalty.to(gradient.dtype))
+        above = state.weights - floor
+        direction = self._direction(state, state.momentum, above.sum(dim=0), step)
+        rate = self._rate(n_features, total_steps)
+        above = above + state.slack - rate * late_decay(step, total_steps) * direction
+        room = 1 - floor.sum(dim=0)
+        return state._replace(
+            weights=floor + room * onto_simplex(above / room),
+            slack=above.clamp(min=-SLACK_STEPS * rate * 2 / n_copies, max=0),
+        )
 
     def _rate(self, n_features: int, total_steps: float) -> float:
         tuning = self.tuning
@@ -78,23 +124,27 @@ class GateRule:
         fading = min(1.0, max(0.0, tuning.floor_parts * (1 - step / end)))
         return min(tuning.least_opening, tuning.least_total_opening / n_features) * fading
 
-    def _direction(self, state: GateState, gradient: Tensor, step: int) -> tuple[GateState, Tensor]:
-        """Adam, apart for how open a gate is and for how it is shared among the copies.
+    def _with_moments(self, state: GateState, gradient: Tensor) -> GateState:
+        first, second = self.tuning.momentum_decay, self.tuning.variance_decay
+        spread = (gradient - gradient.mean(dim=0)).square().mean(dim=0)
+        return state._replace(
+            momentum=state.momentum.lerp(gradient, 1 - first),
+            sum_variance=state.sum_variance.lerp(gradient.square().mean(dim=0), 1 - second),
+            share_variance=state.share_variance.lerp(spread, 1 - second),
+        )
+
+    def _direction(self, state: GateState, pull: Tensor, at_stake: Tensor, step: int) -> Tensor:
+        """Adam, apart for the ``pull`` to open a gate and for sharing what is ``at_stake``.
 
         A close decoy makes the second gradient tiny beside the first. With one step size for
         both, the copies would hardly separate.
         """
         first, second = self.tuning.momentum_decay, self.tuning.variance_decay
-        momentum = state.momentum.lerp(gradient, 1 - first)
-        sum_variance = state.sum_variance.lerp(gradient.square().mean(dim=0), 1 - second)
-        spread = (gradient - gradient.mean(dim=0)).square().mean(dim=0)
-        share_variance = state.share_variance.lerp(spread, 1 - second)
-        common = momentum.mean(dim=0)
-        opening = common / (sum_variance.sqrt() + 1e-30)
-        share = (momentum - common) / (share_variance.sqrt() + 1e-30)
+        opening = pull / (state.sum_variance.sqrt() + 1e-30)
+        apart = state.momentum - state.momentum.mean(dim=0)
+        share = apart / (state.share_variance.sqrt() + 1e-30)
         debias = math.sqrt(1 - second**step) / (1 - first**step)
-        direction = (opening + share * state.weights.sum(dim=0)) * (debias * 2 / len(gradient))
-        return GateState(state.weights, momentum, sum_variance, share_variance), direction
+        return (opening + share * at_stake) * (debias * 2 / len(apart))
 
 
 def late_decay(step: int, total_steps: float) -> float:

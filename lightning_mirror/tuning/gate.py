@@ -39,7 +39,18 @@ class GateTuning:
 
 
 GATE_TUNINGS = {1: GateTuning(), 2: GateTuning()}
-"""By recipe."""
+"""By recipe. A gate that starts from a scan takes only its rates and decays from these."""
+
+# A gate keeps this share of the scan's weights, since a model may be slow to learn a late effect,
+# or stop early. Training shares out the rest.
+HOLD = 0.7
+# Only the part of a copy's lead above this is held, so that a gate without evidence can tie.
+LEAST_LEAD = 0.03
+# Opening a gate must lower the loss by this, times the root of the scan's odds against the
+# feature, times loss / rows.
+DOUBT_PENALTY = 30.0
+# A weight on its floor stores up to this many steps of pressure, so noise alone cannot lift it.
+SLACK_STEPS = 10
 
 # The weight of the newest step in the running loss, to which the penalty is scaled.
 LOSS_SMOOTHING = 0.05
