@@ -12,6 +12,9 @@ MAX_DIRECTIONS = 4
 PIECES = (1, 3, 8, 24)
 USUAL_PIECES = 8
 CODE_PIECES = 64
+# In standard deviations: where the simple shapes level off, which between them show most curves.
+BULK = 1.3
+CORE = 0.45
 # A lag profile is fitted freely in the few lags around its peak, or in all, pooled to this many.
 FREE_LAGS = (5, 32)
 
@@ -25,7 +28,7 @@ OUTLIER = 3.0
 
 # Bounds on the work. The search usually ends sooner, when a round gains little.
 MAX_ROUNDS = 7
-WHITENED_ROUNDS = 2
+WHITENED_ROUNDS = 3
 # Little is less than one term's entry, or than this share of the residuals' variance.
 SMALL_GAIN = 0.01
 MAX_TERMS = 48
@@ -43,10 +46,23 @@ ALIKE = 0.7
 # Above this autocorrelation of the residuals, the search is repeated on whitened rows.
 SLOW_RESIDUALS = 0.3
 
+# Models are averaged if at least this many features act on their own. With fewer, one model does.
+CROWD = 5
+# A feature's effect is expected to be this many times the median term's score, which leaves out
+# what its neighbours share. It is mostly monotone: these are its shapes' shares, smoothest first.
+PRIOR_SIZE = 3.0
+SHAPE_VARIANCES = (1.0, 0.25, 0.16, 0.09)
+# What a term's own filter gains by being the best of a dozen, and the shared filter does not.
+SHARED_FILTER_CREDIT = 5.0
+# Bounds on the work: columns of features outside the model, draws in all, and sweeps.
+AVERAGED_COLUMNS = 2400
+GIBBS_DRAWS = 2400
+GIBBS_SWEEPS = (20, 60)
+
 # The opening of a gate is one half at this evidence, and its odds grow e-fold with each step.
 HALF_OPEN = 8.0
 OPENING_STEP = 4.0
 # The opening of a gate with no evidence, for effects that the scan has no terms for.
-AJAR = 0.05
+AJAR = 0.1
 # Copies share a gate by their likelihoods, to the power of one over this: the terms are inexact.
 TEMPERATURE = 2.0

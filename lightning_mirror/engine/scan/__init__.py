@@ -11,16 +11,16 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.special import expit, softmax
+from scipy.special import softmax
 from torch import Tensor
 
 from ...core.progress import track
+from ...core.seeds import random_stream
 from ...data.design import CONTROL, Design
 from ...tuning import scan as tuning
-from .model import Contest
 from .sample import Feature, choose_rows, read_features
-from .search import chance_score, searches
 from .targets import directions
+from .verdicts import Verdicts, judge
 
 __all__ = ["starting_weights"]
 
@@ -53,27 +53,25 @@ def starting_weights(
     follows = np.r_[False, (np.diff(design.rows[rows]) == 1) & (np.diff(design.series[rows]) == 0)]
     features = read_features(read, design, rows, n_copies, np.asarray(codes, bool), seed)
     values = targets.detach()[torch.from_numpy(rows)].cpu().double().numpy()
-    found = [
-        contests
-        for target in track(directions(values, is_classes, follows), "Scan")
-        for contests in searches(features, target, follows)
-    ]
-    weights, chance = np.zeros((n_copies, len(design.feature_names))), chance_score(features)
+    rng = random_stream(seed, "scan")
+    columns = directions(values, is_classes, follows)
+    found = [judge(features, target, follows, rng) for target in track(columns, "Scan")]
+    weights = np.zeros((n_copies, len(design.feature_names)))
     for feature in features:
         if feature.number != CONTROL:
-            weights[:, feature.number] = _gate(feature, [one[feature] for one in found], chance)
+            weights[:, feature.number] = feature.in_given_order(_gate(feature, found))
     return torch.from_numpy(weights.astype(np.float32))
 
 
-def _gate(feature: Feature, contests: list[Contest], chance: float) -> np.ndarray:
+def _gate(feature: Feature, found: list[Verdicts]) -> np.ndarray:
+    """As open as the surest direction of the target says; each has a say in the shares."""
     n_copies = len(feature.order)
-    if not contests:
-        return np.full(n_copies, 1 / n_copies)
-    scores = np.array([contest.scores for contest in contests])
-    openings = expit((scores.max(axis=1) - chance - tuning.HALF_OPEN) / tuning.OPENING_STEP)
-    say = (openings + 1e-12) / (openings.max() + 1e-12)
-    shares = softmax(say @ scores / (2 * tuning.TEMPERATURE))
-    ajar = tuning.AJAR / max(contest.inflation for contest in contests)
+    if not found:
+        return np.full(n_copies, tuning.AJAR / n_copies)
+    beliefs = np.array([verdicts.of[feature].belief for verdicts in found])
+    say = (beliefs + 1e-12) / (beliefs.max() + 1e-12)
+    shares = softmax(say @ np.array([verdicts.of[feature].log_shares for verdicts in found]))
+    ajar = tuning.AJAR / max(verdicts.inflation for verdicts in found)
+    weights = beliefs.max() * shares + max(0, 1 - beliefs.max()) * ajar / n_copies
     # Just under 1, so that rounding cannot carry a sum above it.
-    opening = min(ajar + openings.max(), 1 - 1e-6)
-    return feature.in_given_order(opening * shares)
+    return weights * (1 - 1e-6)

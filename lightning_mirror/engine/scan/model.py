@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +10,6 @@ from .regression import Regression, Rest, Rows
 from .sample import Feature
 from .screen import Nominee
 from .terms import Term, best_of
-
-
-class Contest(NamedTuple):
-    """The score of each of a feature's copies, given the rest of the model."""
-
-    scores: np.ndarray
-    inflation: float
 
 
 @dataclass(eq=False)
@@ -123,8 +115,8 @@ class Model:
         self.slots.remove(slot)
         self.regression.remove(slot)
 
-    def contest(self, feature: Feature) -> Contest:
-        """Let every copy of a feature take over all its terms, and keep the best."""
+    def contest(self, feature: Feature) -> np.ndarray:
+        """The score of each copy in all of a feature's terms. The best takes them over."""
         slots = self.slots_of(feature)
         rest = self.without(*slots)
         blocks = [slot.term.columns(self.partners(slot), slice(None)) for slot in slots]
@@ -136,4 +128,4 @@ class Model:
                 slot.term = replace(slot.term, copy=winner)
                 self.refit(slot)
         behind = (fits.chi_squared[winner] - fits.chi_squared) / inflation
-        return Contest(fits.scores(inflation)[winner] - behind, inflation)
+        return fits.scores(inflation)[winner] - behind

@@ -97,7 +97,7 @@ class Rest:
         self.squares = float(self.residual @ self.residual) + 1e-9
 
     def unexplained(self, values: np.ndarray) -> np.ndarray:
-        weights = self.unmix.T @ (self.unmix @ (self.columns @ values))
+        weights = values @ self.columns.T @ self.unmix.T @ self.unmix
         return values - weights.astype(np.float32) @ self.columns
 
     def fit(self, blocks: np.ndarray) -> Fits:

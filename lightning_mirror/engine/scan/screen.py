@@ -8,13 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...tuning.scan import PRICE
+from ...tuning.scan import BULK, CORE, PRICE
 from .regression import Rows
 from .sample import UNIT, Feature
 
-# In standard deviations: where the shapes level off. Between them they show most curves.
-BULK = 1.3
-CORE = 0.45
 N_SHAPES = 4
 # Small enough to stay in the processor's cache.
 BLOCK_VALUES = 2**16

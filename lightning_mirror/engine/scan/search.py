@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from ...tuning import scan as tuning
-from .model import Contest, Model, Pair, Slot, unit
-from .regression import Rest, Rows
+from .model import Model, Pair, Slot, unit
+from .regression import Rest
 from .sample import Feature
 from .screen import N_SHAPES, Findings, Nominee, Screen, shapes
 from .terms import Term, best_of, fit_all, new_term, refine
@@ -26,23 +25,6 @@ def chance_score(features: list[Feature]) -> float:
     return 2 * math.log(sum(len(feature.views) * feature.size for feature in features))
 
 
-def searches(
-    features: list[Feature], target: np.ndarray, follows: np.ndarray
-) -> Iterator[dict[Feature, Contest]]:
-    """Every feature's contest; then, if the residuals are slow, again on whitened rows.
-
-    Whitening shows quick effects under slow noise. It cannot replace the first search, since it
-    would also explain away the target's own past, and much of any slow driver.
-    """
-    rows = Rows(follows)
-    model = Model(target, rows)
-    yield Search(features, model).run(tuning.MAX_ROUNDS)
-    memory = rows.autocorrelation(model.without().residual)
-    if memory > tuning.SLOW_RESIDUALS and follows.mean() > 0.5:
-        model.on_rows(Rows(follows, memory))
-        yield Search(features, model).run(tuning.WHITENED_ROUNDS)
-
-
 class Search:
     def __init__(self, features: list[Feature], model: Model) -> None:
         self.model, self.screen = model, Screen(features, model.regression.rows)
@@ -51,8 +33,10 @@ class Search:
         self.pair_entry = 2 * self.entry + tuning.LENIENCY
         self.outsiders: list[Term] = []
         self.tried: dict[Feature, Term] = {}
+        self.nominees: list[Nominee] = []
 
-    def run(self, n_rounds: int) -> dict[Feature, Contest]:
+    def run(self, n_rounds: int) -> dict[Feature, np.ndarray]:
+        """Improve the model, and return the score of every copy of every feature."""
         model = self.model
         for number in range(n_rounds):
             before = model.without().squares
@@ -70,11 +54,16 @@ class Search:
                 break
         inside = {}
         for feature in model.copies():
-            scores, inflation = model.contest(feature)
-            # Each further term of a feature was also the best of many.
-            extra = (len(model.slots_of(feature)) - 1) * (self.entry + tuning.LENIENCY)
-            inside[feature] = Contest(scores - extra, inflation)
+            # Each further term of a feature, and each partner, was also the best of many.
+            picks = sum(1 + len(model.pairs_of(slot)) for slot in model.slots_of(feature))
+            inside[feature] = model.contest(feature) - (picks - 1) * (self.entry + tuning.LENIENCY)
+        self.nominees = findings.ranked(MEAN, {}, len(findings.scores))
         return self._contests_outside(findings) | inside
+
+    def terms_outside(self) -> list[Term]:
+        """A term for each feature that is not in the model, the most promising first."""
+        inside = self.model.copies()
+        return [new_term(*one[1:]) for one in self.nominees if one.feature not in inside]
 
     def _anchors(self) -> list[Slot]:
         """Terms to seek partners for. Those not in the model may act through a product alone."""
@@ -267,7 +256,7 @@ class Search:
                 model.drop(weak)
                 model.put(strong, term)
 
-    def _contests_outside(self, findings: Findings) -> dict[Feature, Contest]:
+    def _contests_outside(self, findings: Findings) -> dict[Feature, np.ndarray]:
         """For features that are not in the model, the screen's rough scores must do."""
         rows = self.model.regression.rows
         memory = rows.autocorrelation(self.model.without().residual)
@@ -276,7 +265,7 @@ class Search:
         for feature, scores in findings.scores.items():
             rough = scores[:, MEAN] / inflation - tuning.PRICE * N_SHAPES
             best = self.tried[feature].score if feature in self.tried else rough.max()
-            contests[feature] = Contest(rough - rough.max() + min(best, self.entry), inflation)
+            contests[feature] = rough - rough.max() + min(best, self.entry)
         return contests
 
 

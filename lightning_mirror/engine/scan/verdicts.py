@@ -1,0 +1,67 @@
+"""From the searches for one target to a verdict on each feature."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ...tuning import scan as tuning
+from .averaging import average
+from .model import Model, Slot
+from .regression import Rows
+from .sample import Feature
+from .search import Search, chance_score
+
+
+class Verdict(NamedTuple):
+    """How sure it is that some copy acts, and the logarithms of the copies' shares in that."""
+
+    belief: float
+    log_shares: np.ndarray
+
+
+class Verdicts(NamedTuple):
+    """``inflation`` is how far slow residuals mislead a fit that takes rows as independent."""
+
+    of: dict[Feature, Verdict]
+    inflation: float
+
+
+def judge(
+    features: list[Feature], target: np.ndarray, follows: np.ndarray, rng: np.random.Generator
+) -> Verdicts:
+    """Search; if the residuals are slow, again on whitened rows, which shows far weaker effects."""
+    plain, chance = Rows(follows), chance_score(features)
+    model = Model(target, plain)
+    search = Search(features, model)
+    contests = search.run(tuning.MAX_ROUNDS)
+    first_terms = [slot.term for slot in model.slots]
+    memory = plain.autocorrelation(model.without().residual)
+    is_slow = memory > tuning.SLOW_RESIDUALS and follows.mean() > 0.5
+    if is_slow:
+        model.on_rows(Rows(follows, memory))
+        search = Search(features, model)
+        contests = search.run(tuning.WHITENED_ROUNDS)
+    verdicts = {feature: _verdict(contest, chance) for feature, contest in contests.items()}
+    for feature, chances in average(model, search.terms_outside(), rng).items():
+        verdicts[feature] = Verdict(float(chances.sum()), np.log(chances + 1e-300))
+
+    # Whitening also explains away a target's own distant past, and much of any slow driver.
+    lost = [term for term in first_terms if is_slow and verdicts[term.feature].belief < 0.5]
+    if lost:
+        model.on_rows(plain)
+        for term in lost:
+            if not model.slots_of(term.feature):
+                model.add(Slot(replace(term, curves=term.curves[:1])))
+        for feature in dict.fromkeys(term.feature for term in lost):
+            again = _verdict(model.contest(feature), chance)
+            verdicts[feature] = max(verdicts[feature], again, key=lambda one: one.belief)
+    return Verdicts(verdicts, (1 + memory) / (1 - memory))
+
+
+def _verdict(scores: np.ndarray, chance: float) -> Verdict:
+    belief = expit((scores.max() - chance - tuning.HALF_OPEN) / tuning.OPENING_STEP)
+    return Verdict(float(belief), scores / (2 * tuning.TEMPERATURE))
