@@ -163,6 +163,6 @@ def onto_simplex(weights: Tensor) -> Tensor:
 def _running_sums(values: Tensor) -> Tensor:
     if values.device.type == "cpu":
         return values.cumsum(dim=0)
-    # Before torch 2.7, CUDA refuses cumsum in deterministic mode.
+    # CUDA refuses cumsum in deterministic mode.
     lower = values.new_ones(len(values), len(values)).tril()
     return (lower[:, :, None] * values).sum(dim=1)

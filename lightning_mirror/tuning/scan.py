@@ -59,10 +59,12 @@ AVERAGED_COLUMNS = 2400
 GIBBS_DRAWS = 2400
 GIBBS_SWEEPS = (20, 60)
 
-# The opening of a gate is one half at this evidence, and its odds grow e-fold with each step.
+# A gate is half open at this score above chance, and its odds grow e-fold with each step.
 HALF_OPEN = 8.0
 OPENING_STEP = 4.0
 # The opening of a gate with no evidence, for effects that the scan has no terms for.
 AJAR = 0.1
+# It shrinks, down to this, where residuals are slow: a network then fits any slow series by chance.
+LEAST_AJAR = 1e-4
 # Copies share a gate by their likelihoods, to the power of one over this: the terms are inexact.
 TEMPERATURE = 2.0

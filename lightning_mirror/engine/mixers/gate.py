@@ -45,19 +45,17 @@ class Gate(Mixer):
         self._is_coded = torch.as_tensor(np.isin(features, coded))
         self._luck = torch.as_tensor(random_stream(seed, "codes").random((LUCKS, self.n_copies)))
         self.needs_gradient = len(coded) < design.n_tested
-        self._start_at(torch.full((self.n_copies, len(features)), 1.0) / self.n_copies)
+        equal = torch.full((self.n_copies, len(features)), 1.0) / self.n_copies
+        self._take_state(GateState.starting_at(equal.float() * self._is_live))
 
-    def _start_at(self, weights: Tensor) -> None:
-        self.current = GateState.starting_at(weights.float().to(self.device) * self._is_live)
-        self._note_winners()
-
-    def _note_winners(self) -> None:
+    def _take_state(self, state: GateState) -> None:
+        self.current = GateState(*(part.to(self.device, copy=True) for part in state))
         weights = self.weights[:, torch.as_tensor(self.design.feature_of)[self._picked]]
         self._is_winner = weights == weights.amax(dim=0) if len(self._picked) else weights
 
     def start(self, scan: Callable[[], Tensor | None]) -> None:
         if (weights := scan()) is not None:
-            self._start_at(weights)
+            self._take_state(GateState.from_scan(weights.float().to(self.device) * self._is_live))
 
     def to(self, device: torch.device) -> None:
         super().to(device)
@@ -136,6 +134,4 @@ class Gate(Mixer):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        parts = (state[name].to(self.device, copy=True) for name in GateState._fields)
-        self.current = GateState(*parts)
-        self._note_winners()
+        self._take_state(GateState.from_stored(state))

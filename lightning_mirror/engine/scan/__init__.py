@@ -71,7 +71,8 @@ def _gate(feature: Feature, found: list[Verdicts]) -> np.ndarray:
     beliefs = np.array([verdicts.of[feature].belief for verdicts in found])
     say = (beliefs + 1e-12) / (beliefs.max() + 1e-12)
     shares = softmax(say @ np.array([verdicts.of[feature].log_shares for verdicts in found]))
-    ajar = tuning.AJAR / max(verdicts.inflation for verdicts in found)
+    inflation = max(verdicts.inflation for verdicts in found)
+    ajar = max(tuning.AJAR / inflation**2, tuning.LEAST_AJAR)
     weights = beliefs.max() * shares + max(0, 1 - beliefs.max()) * ajar / n_copies
     # Just under 1, so that rounding cannot carry a sum above it.
     return weights * (1 - 1e-6)

@@ -1,0 +1,50 @@
+import pytest
+import torch
+
+from lightning_mirror.engine.gate_rule import GateRule, GateState
+from lightning_mirror.tuning.gate import GATE_TUNINGS, HOLD
+from lightning_mirror.tuning.scan import AJAR
+
+ROWS, COPIES, FEATURES = 2000, 4, 6
+
+
+def problem():
+    """Only feature 0 acts. The scan has missed it, and is sure of copy 2 of feature 1."""
+    generator = torch.Generator().manual_seed(0)
+    copies = torch.randn(ROWS, COPIES, FEATURES, generator=generator)
+    start = torch.full((COPIES, FEATURES), AJAR / COPIES)
+    start[:, 1] = torch.tensor([0, 0, 1.0, 0])
+    return copies, copies[:, 0, 0] + torch.randn(ROWS, generator=generator), start
+
+
+def trained(copies, y, start, n_steps, total_steps):
+    generator = torch.Generator().manual_seed(1)
+    rule, state = GateRule(GATE_TUNINGS[2], ROWS, 1.0), GateState.from_scan(start)
+    slopes = torch.zeros(FEATURES, requires_grad=True)
+    optimiser = torch.optim.Adam([slopes], lr=0.005)
+    for step in range(1, n_steps + 1):
+        rows = torch.randint(ROWS, (64,), generator=generator)
+        weights = state.weights.clone().requires_grad_()
+        loss = ((copies[rows] * weights).sum(dim=1) @ slopes - y[rows]).square().mean()
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        state = rule.step(state, weights.grad, loss.detach(), step, total_steps)
+    return state.weights
+
+
+@pytest.mark.parametrize("total_steps", [500, 50_000])
+def test_a_missed_effect_opens_its_gate_and_the_other_gates_tie(total_steps):
+    weights = trained(*problem(), 500, total_steps)
+    assert weights[0, 0] > 0.6
+    assert weights[2, 1] >= 0.95 * HOLD
+    assert (weights[:, 2:] == weights[0, 2:]).all()
+    assert weights.min() >= 0
+    assert weights.sum(dim=0).max() <= 1 + 1e-6
+
+
+def test_exchanging_copies_exchanges_their_weights():
+    copies, y, start = problem()
+    order = [2, 3, 1, 0]
+    exchanged = trained(copies[:, order], y, start[order], 150, 150)
+    torch.testing.assert_close(exchanged, trained(copies, y, start, 150, 150)[order])
