@@ -7,7 +7,20 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ..tuning.model import OLDER_MEANS, RECENT_STEPS
+
 BACKBONES = ("gru", "lstm", "transformer", "mlp")
+
+
+def shortened(windows: Tensor) -> Tensor:
+    """Means of stretches of the older steps, then the newest steps as they are."""
+    n_older = windows.shape[1] - RECENT_STEPS
+    if n_older <= OLDER_MEANS:
+        return windows
+    stretches = torch.arange(n_older, device=windows.device) * OLDER_MEANS // n_older
+    is_in = stretches == torch.arange(OLDER_MEANS, device=windows.device)[:, None]
+    means = (is_in / is_in.sum(dim=1, keepdim=True)).to(windows.dtype) @ windows[:, :n_older]
+    return torch.cat([means.to(windows.dtype), windows[:, n_older:]], dim=1)
 
 
 class Recurrent(nn.Module):

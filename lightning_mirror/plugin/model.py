@@ -16,9 +16,11 @@ from ..attribution.task import private_randomness
 from ..core.arguments import check_choice, check_count
 from ..core.seeds import derived_seed, resolve_seed
 from ..engine.gate_rule import late_decay
-from ..models.networks import BACKBONES, Dense, Recurrent, Transformer
-from ..models.shortcuts import Shortcuts, count_directions
+from ..models.first_shortcuts import FirstShortcuts
+from ..models.networks import BACKBONES, Dense, Recurrent, Transformer, shortened
+from ..models.shortcuts import Shortcuts, count_directions, fit_to_stored
 from ..models.units import FIELDS, Units
+from ..tuning.model import DECAY_EPOCHS
 from .datamodule import DataModuleMixin
 from .refit import UnmirroredMixin
 from .trainers import mirroring_in
@@ -27,8 +29,6 @@ if TYPE_CHECKING:
     from lightning.pytorch import LightningModule as Base
 else:
     Base = object
-
-DECAY_EPOCHS = 8
 
 
 class ModelMixin(Base):
@@ -88,6 +88,7 @@ class ModelMixin(Base):
             else:
                 self.backbone = Recurrent(backbone, n_features, size, depth, dropout)
             self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear(size, width))
+            self.shortcuts: Shortcuts | FirstShortcuts | None
             self.shortcuts = Shortcuts(n_features, width) if shortcuts else None
         # Adam moves every weight alike, so a wide first layer would learn noise the fastest.
         self.input_scale = min(1.0, 3 / math.sqrt(n_features)) if shortcuts else 1.0
@@ -120,10 +121,17 @@ class ModelMixin(Base):
             n_steps = design.n_steps
             if self.shortcuts is not None:
                 self.shortcuts.allow_for(len(design), count_directions(design))
+        if stage == "fit" and n_steps is not None and isinstance(self.shortcuts, Shortcuts):
+            self.shortcuts.reach(n_steps)
         if self.backbone_name == "mlp" and n_steps is not None:
             # DDP needs the first layer's size before the first batch.
             with private_randomness(derived_seed(self.seed, "first layer")), torch.no_grad():
                 self.backbone(self.head[1].weight.new_zeros(2, n_steps, self.n_features))  # type: ignore[operator]
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
+        if self.shortcuts is not None:
+            self.shortcuts = fit_to_stored(self.shortcuts, state_dict, prefix + "shortcuts.")
+        super()._load_from_state_dict(state_dict, prefix, *args, **more)
 
     def _check_against(self, data: DataModuleMixin) -> None:
         if data.n_inputs != self.n_features:
@@ -170,7 +178,10 @@ class ModelMixin(Base):
 
     def _standardised(self, inputs: Tensor) -> Tensor:
         windows = inputs[:, None] if inputs.ndim == 2 else inputs
-        outputs: Tensor = self.head(self.backbone(windows * self.input_scale))
+        steps = windows
+        if isinstance(self.shortcuts, Shortcuts) and isinstance(self.backbone, Recurrent):
+            steps = shortened(windows)
+        outputs: Tensor = self.head(self.backbone(steps * self.input_scale))
         if self.shortcuts is not None:
             outputs = outputs + self.shortcuts(windows)
         if self.task == "classification" and not self._is_binary:
