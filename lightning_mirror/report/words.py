@@ -70,9 +70,11 @@ def question(selection: Selection) -> str | None:
     what = "the change in " * bool(asked.get("differenced")) + shown_name(asked["target"])
     columns = [column for columns in selection.members.values() for column in columns]
     inputs = plural(len(selection.feature_names), "input")
-    if controls := selection.settings.get("controls"):
+    # A calendar column is a control, but is already counted among the features.
+    controls = [c for c in selection.settings.get("controls", ()) if c not in selection.untested]
+    if controls:
         inputs += f" and {plural(len(controls), 'control')}"
-    if asked["target"] in [*columns, *(controls or ())]:
+    if asked["target"] in [*columns, *controls]:
         inputs += ", its own past among them"
     if asked["lookback"] == 1:
         window = "the latest values" if asked["horizon"] else "the same row"
