@@ -56,7 +56,8 @@ class DartsSource(LibrarySource):
         known = added("future_covariates", "future_covariates")
         static = self._static(batch, dataset if is_standard else None, columns)
         target = added("past_target", "series", is_control=True)
-        n_past, n_future = batch.past_target.shape[1], batch.future_target.shape[1]
+        n_past = batch.past_target.shape[1]
+        n_future = batch.future_covariates.shape[1] if known else 0
         first_future = min(getattr(dataset, "shift", n_past), n_past)
         slots = (
             Slot(("past_target",), "time, features", target, 0, n_past),
