@@ -1,5 +1,6 @@
 """Version 2 of the matched mirror: its algebra, its lenders and awkward columns."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -219,3 +220,34 @@ def test_steady_features_are_not_rescaled_by_their_own_size(rng):
     stormy = X * np.exp(autoregression(rng.standard_normal((len(X), 1, 1)), 0.9))
     scales = [MatchedMirror(make_design(x), 1, 2).recipe.fit.solved.scale for x in (X, stormy)]
     assert scales[0].std(dim=0).max() < 0.05 < 0.3 < scales[1].std(dim=0).min()
+
+
+@pytest.mark.filterwarnings("ignore::lightning_mirror.MirrorWarning")
+@pytest.mark.parametrize("seed", range(30))
+def test_any_small_design_gets_decoys_of_its_own_values(seed):
+    rng = np.random.default_rng(seed)
+    n, m, p = rng.choice([50, 61, 200]), rng.choice([1, 2, 9]), rng.choice([1, 2, 5, 12])
+    series = np.sort(rng.integers(0, rng.choice([1, 3, 20, 500]), n))
+    X = rng.standard_normal((n, m, p))
+    kinds = [
+        lambda x: x > 1,
+        lambda x: np.exp(6 * x),
+        lambda x: x[:, :1],
+        lambda x: np.round(2 * x),
+        lambda x: np.sin(series)[:, None],
+        lambda x: X[..., 0] + X[..., -1],
+        lambda x: x == x.max(),
+        lambda x: 0 * x,
+    ]
+    for column in range(1, p):
+        X[..., column] = kinds[rng.integers(len(kinds))](X[..., column])
+    groups = rng.integers(0, p, p) if seed % 3 == 0 else None
+    design = make_design(
+        X, series=series, groups=groups, controls=[1] if p > 2 and seed % 2 else None
+    )
+    design = replace(design, codes=rng.random(p) < 0.3)
+    copies, draw = mirrored(design, rng.choice([1, 2, 10]))
+    assert np.isfinite([*np.ravel(draw.curve), draw.diagnostics.link_gap]).all()
+    for found in (copies, all_copies(design.subset(slice(7)), pickle.loads(pickle.dumps(draw)))):
+        for column in range(p):
+            assert np.isin(found[..., column], copies[:, 0, :, column]).all()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -34,7 +33,7 @@ class Mirror(ABC):
                 f"Decoys of version {version!r} are from a newer lightning_mirror. Upgrade to "
                 "rebuild them."
             )
-        self.design, self.n_decoys, self.version = design, n_decoys, version
+        self.design, self.n_decoys, self.version = design, int(n_decoys), version
         self.sample = fitting_sample(design)
 
     @abstractmethod
@@ -47,7 +46,7 @@ class Copier(ABC):
 
     @abstractmethod
     def fill(self, rows: Tensor, copies: Tensor) -> None:
-        """Write into ``copies``, (rows, 1 + decoys, time, columns), or just the first decoys."""
+        """Write into ``copies``, (rows, 1 + decoys, time, columns)."""
 
     def prepare_for_batches(self) -> None:  # noqa: B027
         """Told once, if rows will be asked for again and again, in any company."""
@@ -62,6 +61,7 @@ class Draw(ABC):
     def __init__(self, sample: Design, n_decoys: int, seed: int, refine: Refine | None) -> None:
         self.sample, self.n_decoys, self.seed, self._refine = sample, n_decoys, seed, refine
         self.refined = Refined({}, {})
+        self._diagnostics: Diagnostics | None = None
 
     @abstractmethod
     def copier(self, design: Design, purpose: str, is_sample: bool) -> Copier:
@@ -71,17 +71,26 @@ class Draw(ABC):
     def curve(self) -> tuple[tuple[int, float], ...]:
         return convergence_curve(self.refined.curves) if self.refined.curves else ()
 
-    @cached_property
-    @plain_arithmetic()
+    @property
     def diagnostics(self) -> Diagnostics:
+        return self._diagnostics or self.examine(None)
+
+    @plain_arithmetic()
+    def examine(self, sample_copies: Tensor | None) -> Diagnostics:
+        """Work the diagnostics out, which is cheaper if the sample's copies are at hand."""
         sample, copier = self.sample, self.copier(self.sample, "sample", is_sample=True)
-        n_columns, rows = len(sample.columns), torch.arange(len(sample))
-        newest = zeros(2, n_columns, min(sample.n_steps, Checks.NEWEST_STEPS), len(sample))
-        for some in pieces(len(sample), sample.n_steps * n_columns):
-            copies = torch.empty(len(rows[some]), 2, sample.n_steps, n_columns)
-            copier.fill(rows[some], copies)
-            rearrange(newest[..., some], copies[:, :, -Checks.NEWEST_STEPS :].permute(1, 3, 2, 0))
-        return check_decoys(sample, *newest)
+        shape = (1 + self.n_decoys, sample.n_steps, len(sample.columns))
+        rows, n_steps = torch.arange(len(sample)), min(sample.n_steps, Checks.NEWEST_STEPS)
+        newest = zeros(2, len(sample.columns), n_steps, len(sample))
+        for some in pieces(len(sample), sample.n_steps * len(sample.columns)):
+            if sample_copies is None:
+                copies = torch.empty(len(rows[some]), *shape)
+                copier.fill(rows[some], copies)
+            else:
+                copies = sample_copies[some]
+            rearrange(newest[..., some], copies[:, :2, -n_steps:].permute(1, 3, 2, 0))
+        self._diagnostics = check_decoys(sample, *newest)
+        return self._diagnostics
 
     def _perturbations(self, real: Tensor, centre: Tensor, noise: Tensor, layout: Layout) -> Blocks:
         """The transposed G_j, ready to multiply (values, rows) of noise."""

@@ -46,7 +46,7 @@ class _HeldCopier(Copier):
     def fill(self, rows: Tensor, copies: Tensor) -> None:
         windows = by_column(self.design, rows.numpy())
         if self.shifts is None:
-            decoys = self.draw.sample_decoys[: copies.shape[1] - 1, ..., rows]
+            decoys = self.draw.sample_decoys[..., rows]
         else:
-            decoys = self.draw.decoys(windows, rows, self.shifts)[: copies.shape[1] - 1]
+            decoys = self.draw.decoys(windows, rows, self.shifts)
         copies.copy_(torch.cat([windows[None], decoys]).permute(3, 0, 2, 1))

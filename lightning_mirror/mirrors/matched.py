@@ -21,7 +21,7 @@ class MatchedMirror(Mirror):
     @plain_arithmetic()
     def __init__(self, design: Design, n_decoys: int = 1, version: int = 1) -> None:
         super().__init__(design, n_decoys, version)
-        self.recipe = RECIPES[version](design, self.sample, n_decoys)
+        self.recipe = RECIPES[version](design, self.sample, self.n_decoys)
 
     @plain_arithmetic()
     def draw(self, seed: int, refine: Refine | None) -> Draw:

@@ -35,6 +35,8 @@ class MirroredRows:
         chunks = zip(torch.arange(len(design)).split(size), self._cache.split(size), strict=True)
         for rows, copies in track(list(chunks), "Decoys"):
             self._copier.fill(rows, copies)
+        if is_sample:
+            draw.examine(self._cache)
 
     def copies(self, rows: Tensor) -> Tensor:
         if self._cache is not None:

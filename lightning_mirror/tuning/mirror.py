@@ -143,7 +143,7 @@ class V2:
     # The cells of all look-up tables together, and the bounds for one table. At the upper bound
     # a cell is far narrower than the least noise, and a table still fits the processor's cache.
     ALL_CELLS = 2**23
-    TABLE_CELLS = (2**10, 2**14)
+    TABLE_CELLS = (2**10, 2**12)
     # The steps of a column share a table if their distributions differ by at most this many
     # times 1 / sqrt(rows), beyond the share of the rows that the ends of a sliding window explain.
     ALIKE_STEPS = 1.0

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ...core.progress import track
 from ...core.seeds import random_stream
@@ -16,6 +17,7 @@ from ..arrays import pieces, rearrange, zeros
 from ..base import Copier, Draw, Refine
 from .fit import Fit
 from .lending import Lending
+from .part import Solved
 from .statics import StaticDraw
 from .values import Lookup
 
@@ -30,11 +32,15 @@ class Loans(NamedTuple):
         return Loans(self.shared[rows], self.own[rows])
 
 
-class SecondDraw(Draw):
-    """Decoy k is an anchor plus its own noise: centre + scale (shared - mean of own + own_k).
+class Noise(NamedTuple):
+    """What the sample's rows lend, as (rows, columns, time): to all decoys at once, and to one."""
 
-    ``shared`` and ``own`` are (rows, columns, time), the noise that the sample's rows lend.
-    """
+    shared: Tensor
+    own: Tensor
+
+
+class SecondDraw(Draw):
+    """The scores of decoy k are centre + scale (shared + own_k - mean of the own_k)."""
 
     def __init__(
         self, fit: Fit, statics: StaticDraw | None, seed: int, refine: Refine | None
@@ -45,17 +51,18 @@ class SecondDraw(Draw):
         self.sample_lending = self.lending(None, "sample")
         rows = torch.arange(len(self.sample))
         lenders = self.sample_lending(rows)
-        self.shared, self.own = zeros(*solved.centre.shape), zeros(*solved.centre.shape)
+        self.noise = Noise(zeros(*solved.centre.shape), zeros(*solved.centre.shape))
         for part in track(fit.parts, "Noise"):
-            part.write_shared_noise(self.shared, lenders[:, 0])
+            part.write_shared_noise(self.noise.shared, lenders[:, 0])
             if self.n_decoys > 1:
-                part.write_own_noise(self.own)
+                part.write_own_noise(self.noise.own)
         loans = self.loans(lenders, rows)
         self._normalise(loans, solved.scale)
         if refine is not None:
-            self._perturb(loans.of(fit.kernel_rows))
-
-        self.lookup = Lookup(fit.marginals, self._pilot(loans))
+            self._perturb(loans)
+        steps = fit.marginals.needed_steps
+        centre, *noise = (table[:, :, steps] for table in (solved.centre, *self.noise))
+        self.lookup = Lookup(fit.marginals, self._one_decoy(rows, centre, loans, Noise(*noise)))
 
     def lending(self, design: Design | None, purpose: str) -> Lending:
         """Set 0 is the shared noise. A lone decoy has no other."""
@@ -70,32 +77,31 @@ class SecondDraw(Draw):
     def loans(self, lenders: Tensor, sample_rows: Tensor | None) -> Loans:
         """Shared noise is correlated across features, so a row takes all of it from one row."""
         n_columns = len(self.feature_of)
-        own = lenders[:, -self.n_decoys :, self.feature_of] * n_columns + torch.arange(n_columns)
-        return Loans(lenders[:, 0, 0] if sample_rows is None else sample_rows, own)
+        own = lenders.numpy()[:, -self.n_decoys :].take(self.feature_of.numpy(), axis=2)
+        own = own * n_columns + np.arange(n_columns, dtype=own.dtype)
+        return Loans(
+            lenders[:, 0, 0] if sample_rows is None else sample_rows, torch.from_numpy(own)
+        )
 
-    def borrowed(self, own: Tensor) -> Tensor:
-        return self.own.flatten(0, 1).index_select(0, own.flatten()).unflatten(0, own.shape)
+    def scores(self, centre: Tensor, scale: Tensor, loans: Loans, table: Noise) -> Tensor:
+        """(rows, decoys, columns, time), from (rows, columns, time) of centre and of scale."""
+        own = table.own.flatten(0, 1).index_select(0, loans.own.flatten())
+        own = own.unflatten(0, loans.own.shape)
+        common = table.shared.index_select(0, loans.shared)
+        common.sub_(own.sum(dim=1), alpha=1 / self.n_decoys)
+        return torch.addcmul(common.mul_(scale).add_(centre)[:, None], own, scale[:, None], out=own)
 
-    def anchors(self, centre: Tensor, scale: Tensor, loans: Loans) -> Tensor:
-        noise = self.shared.index_select(0, loans.shared)
-        if self.n_decoys > 1:
-            mean = embedding_bag(loans.own.mT.flatten(0, 1), self.own.flatten(0, 1), mode="mean")
-            noise -= mean.view_as(noise)
-        return noise.mul_(scale[..., None]).add_(centre)
-
-    def _pilot(self, loans: Loans) -> Tensor:
-        """Scores of the sample, in which each row stands for one decoy in turn, to favour none."""
-        centre, scale = self.fit.solved.centre, self.fit.solved.scale
-        scores, rows = zeros(*centre.shape), torch.arange(len(centre))
-        own = loans.own[rows, rows % self.n_decoys]
-        for some in pieces(len(centre), centre[0].numel()):
-            anchors = self.anchors(centre[some], scale[some], loans.of(some))
-            torch.addcmul(anchors, self.borrowed(own[some]), scale[some, :, None], out=scores[some])
+    def _one_decoy(self, rows: Tensor, centre: Tensor, loans: Loans, table: Noise) -> Tensor:
+        """Scores for the sample's ``rows``. Each stands for one decoy in turn, to favour none."""
+        scores, scale = zeros(*centre.shape), self.fit.solved.scale[rows, :, None]
+        for some in pieces(len(rows), self.n_decoys * centre[0].numel()):
+            decoys = self.scores(centre[some], scale[some], loans.of(rows[some]), table)
+            scores[some] = decoys[torch.arange(len(decoys)), rows[some] % self.n_decoys]
         return scores
 
     def _normalise(self, loans: Loans, scale: Tensor) -> None:
         """Give each feature's noise its intended variance, once it is at its borrowers' scale."""
-        for table, borrowed in ((self.shared, None), (self.own, loans.own)):
+        for table, borrowed in zip(self.noise, (None, loans.own), strict=True):
             sizes = torch.linalg.vector_norm(table, dim=2).square()
             lent = sizes if borrowed is None else sizes.flatten()[borrowed].mean(dim=1)
             totals = torch.stack([sizes.sum(dim=0), (lent * scale.square()).sum(dim=0)])
@@ -103,12 +109,10 @@ class SecondDraw(Draw):
             table *= (wanted / found.clamp(min=1e-20)).sqrt()[self.feature_of, None]
 
     def _perturb(self, loans: Loans) -> None:
-        """Find the G_j on the first decoy, and multiply all noise by them."""
+        """Find the G_j on one decoy, and multiply all noise by them."""
         fit = self.fit
         centre = fit.solved.centre[fit.kernel_rows]
-        scale = fit.solved.scale[fit.kernel_rows]
-        noise = self.anchors(torch.zeros_like(centre), scale, loans)
-        noise.addcmul_(self.borrowed(loans.own[:, 0]), scale[..., None])
+        noise = self._one_decoy(fit.kernel_rows, torch.zeros_like(centre), loans, self.noise)
         # The kernels see differences only, which an offset in a constant step would drown.
         mean = fit.kernel_scores.mean(dim=2, keepdim=True)
         windows = (
@@ -122,7 +126,7 @@ class SecondDraw(Draw):
         for feature, columns in self.sample.members().items():
             matrix = self.refined.matrices[feature].float()
             if not torch.equal(matrix, torch.eye(len(matrix))):
-                for table in (self.shared, self.own):
+                for table in self.noise:
                     moved = table[:, columns].flatten(1) @ matrix
                     table[:, columns] = moved.unflatten(1, (len(columns), -1))
 
@@ -135,33 +139,32 @@ class _Copier(Copier):
         self.draw, self.design, self.is_sample = draw, design, is_sample
         self.lending = draw.sample_lending if is_sample else draw.lending(design, purpose)
         self.statics = draw.statics and draw.statics.of(design, purpose)
+        self.solved = draw.fit.solved if is_sample else None
         self.in_blocks = False
-        self.kept: tuple[Tensor, Tensor] | None = None
 
     def prepare_for_batches(self) -> None:
-        """Keep the anchors if they fit: they are the costly part, and no larger than the rows."""
+        """Keep the centres if they fit: they are the costly part, and no larger than the rows."""
         shape = (len(self.design), len(self.design.columns), self.design.n_steps)
-        if shape[0] * shape[1] * shape[2] > Storage.CACHE_VALUES:
-            self.in_blocks = True
+        self.in_blocks = math.prod(shape) > Storage.CACHE_VALUES
+        if self.in_blocks or self.solved is not None:
             return
-        anchors, scales = zeros(*shape), zeros(*shape[:2])
-        size = max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // (shape[1] * shape[2]))
+        solved = Solved(*shape)
+        size = max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // math.prod(shape[1:]))
         for rows in track(torch.arange(shape[0]).split(size), "Decoys"):
-            anchors[rows], scales[rows] = self._anchors(rows, self._real(rows), self._loans(rows))
-        self.kept = anchors, scales
+            solved.centre[rows], solved.scale[rows] = self._solve(rows, self._real(rows))
+        self.solved = solved
 
     def fill(self, rows: Tensor, copies: Tensor) -> None:
         draw, lookup, untested = self.draw, self.draw.lookup, self.draw.fit.untested
-        real, loans = self._real(rows), self._loans(rows)
+        real, decoys = self._real(rows), copies[:, 1:]
+        loans = draw.loans(self.lending(rows), rows if self.is_sample else None)
+        centre, scale = self._solve(rows, real)
+        # Counting in cells from here on saves a pass over all decoys.
+        centre, weights = lookup.cells_(centre), scale[..., None] * lookup.density
+        for some in pieces(len(rows), decoys[0].numel()):
+            cells = draw.scores(centre[some], weights[some], loans.of(some), draw.noise)
+            rearrange(decoys[some], lookup.values(cells).mT)
         copies[:, 0] = real
-        decoys = copies[:, 1:]
-        anchors, scale = self._anchors(rows, real, loans)
-        own = loans.own[:, : decoys.shape[1]]
-        for piece in pieces(len(rows), decoys[0].numel()):
-            cells = draw.borrowed(own[piece])
-            weights = scale[piece, None, :, None] * lookup.density
-            torch.addcmul(anchors[piece, None], cells, weights, out=cells)
-            rearrange(decoys[piece], lookup.values(cells).mT)
         if len(untested):
             decoys[..., untested] = real[:, None][..., untested]
         if self.statics:
@@ -170,24 +173,16 @@ class _Copier(Copier):
     def _real(self, rows: Tensor) -> Tensor:
         return torch.from_numpy(self.design.standardised(rows.numpy())).float()
 
-    def _loans(self, rows: Tensor) -> Loans:
-        return self.draw.loans(self.lending(rows), rows if self.is_sample else None)
-
-    def _anchors(self, rows: Tensor, real: Tensor, loans: Loans) -> tuple[Tensor, Tensor]:
-        """The anchors, counted in cells of the look-up tables, and the scales."""
-        if self.kept is not None:
-            return self.kept[0].index_select(0, rows), self.kept[1].index_select(0, rows)
-        centre, scale = self._solved(rows, real)
-        return self.draw.lookup.cells_(self.draw.anchors(centre, scale, loans)), scale
-
-    def _solved(self, rows: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
-        fit = self.draw.fit
-        if self.is_sample:
-            return fit.solved.centre.index_select(0, rows), fit.solved.scale[rows]
+    def _solve(self, rows: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows' centres and scales."""
+        if self.solved is not None:
+            return self.solved.centre.index_select(0, rows), self.solved.scale[rows]
         if not self.in_blocks:
-            solved = fit.solve(real)
+            solved = self.draw.fit.solve(real)
             return solved.centre, solved.scale
         padding = real.new_zeros(-len(real) % Storage.BLOCK_ROWS, *real.shape[1:])
-        blocks = list(map(fit.solve, torch.cat([real, padding]).split(Storage.BLOCK_ROWS)))
+        blocks = [
+            self.draw.fit.solve(b) for b in torch.cat([real, padding]).split(Storage.BLOCK_ROWS)
+        ]
         centre = torch.cat([block.centre for block in blocks])
         return centre[: len(real)], torch.cat([block.scale for block in blocks])[: len(real)]

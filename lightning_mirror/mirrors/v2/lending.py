@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tuning.mirror import V1, V2
+from ...tuning.mirror import V1, V2, Storage
 from ..shifts import runs
 
 
@@ -56,10 +56,19 @@ class Lending:
         strides = np.flatnonzero(np.gcd(np.arange(n_pieces), n_pieces) == 1)
         self.stride, self.first = rng.choice(strides, shape), n_pieces * rng.random(shape)
         self.fraction = _spread_shifts(n_sets, n_features, rng)
+        self.table: np.ndarray | None = None
+        if n_pieces * n_sets * n_features <= Storage.CHUNK_VALUES:
+            self.table = self._loans(np.arange(n_pieces))
 
     def __call__(self, rows: Tensor) -> Tensor:
         """The lending rows, as (rows, sets, features)."""
-        pieces, piece = np.unique(self.piece[rows.numpy()], return_inverse=True)
+        pieces = self.piece[rows.numpy()]
+        start, length, offset = self._loans(pieces) if self.table is None else self.table[:, pieces]
+        position = self.position[rows.numpy(), None, None].astype(np.int32)
+        return torch.from_numpy(start + (position + offset) % length)
+
+    def _loans(self, pieces: np.ndarray) -> np.ndarray:
+        """Each lender's first row, length and offset, as (3, pieces, sets, features)."""
         pieces = pieces[:, None, None]
         turn = (self.ticket[pieces] * self.stride + self.first) / len(self.ticket) % 1
         spot = (turn * self.supply[pieces]).astype(int)
@@ -70,8 +79,7 @@ class Lending:
         offset = ((self.fraction + self.phase[pieces]) * length).astype(int)
         # A lender that is long enough for several borrowers gives each a stretch of its own.
         offset += (depth * (length // size)).astype(int) * size
-        position = self.position[rows.numpy(), None, None]
-        return torch.from_numpy(start[piece] + (position + offset[piece]) % length[piece])
+        return np.array([start, length, offset], dtype=np.int32)
 
 
 def _spread_shifts(n_sets: int, n_features: int, rng: np.random.Generator) -> np.ndarray:

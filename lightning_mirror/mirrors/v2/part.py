@@ -80,8 +80,9 @@ class Part:
 
     def _write(self, solved: Solved, scores: Tensor, innovations: Tensor, scale: Tensor) -> None:
         layout = self.layout
-        for columns, pulled in _products(layout, self.pull, innovations):
-            _place(solved.centre, columns, scores[columns].sub_(pulled))
+        for columns, pull, part in _batches(layout, self.pull, innovations):
+            centre = scores[columns].view_as(part).baddbmm_(pull, part, alpha=-1)
+            _place(solved.centre, columns, centre.mT)
         solved.scale[:, layout.columns] = scale[layout.owner[:: layout.n_steps]].T
 
     def solve(self, scores: Tensor, given: Tensor, solved: Solved) -> None:
@@ -94,20 +95,23 @@ class Part:
 
     def write_own_noise(self, table: Tensor) -> None:
         """What each row of the sample lends to one decoy, into (rows, columns, time)."""
-        for columns, noise in _products(self.layout, self.colour, self.shocks):
-            _place(table, columns, noise)
+        self._write_coloured(table, self.shocks)
 
     def write_shared_noise(self, table: Tensor, lenders: Tensor) -> None:
         """What it lends to all decoys of a row at once, made of the (rows, features) lenders'."""
         layout, shocks = self.layout, zeros(*self.shocks.shape)
-        sources = lenders.T[layout.features].split([count for count, _ in layout.shapes])
+        sources = lenders.T[layout.features].long().split([count for count, _ in layout.shapes])
         for part, rows, out in zip(
             layout.split(self.shocks), sources, layout.split(shocks), strict=True
         ):
             torch.gather(part, 2, rows[:, None].expand_as(part), out=out)
         shocks = lower_times(self.knockoff.mixing, layout.multiply_(self.knockoff.turn, shocks))
-        for columns, noise in _products(layout, self.colour, shocks):
-            _place(table, columns, noise)
+        self._write_coloured(table, shocks)
+
+    def _write_coloured(self, table: Tensor, shocks: Tensor) -> None:
+        for columns, colour, part in _batches(self.layout, self.colour, shocks):
+            # Multiplying the transposes spares most of a slow reordering.
+            _place(table, columns, part.mT @ colour.mT)
 
 
 class Solved:
@@ -118,19 +122,20 @@ class Solved:
         self.scale = torch.ones(n_rows, n_columns)
 
 
-def _products(layout: Layout, blocks: Blocks, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Blocks times values, a few features at a time: columns, and their (columns, time, rows)."""
+def _batches(layout: Layout, blocks: Blocks, values: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """A few features at a time: their columns, blocks, and (features, size, rows) of values."""
     done = 0
     for block, part in zip(blocks, layout.split(values), strict=True):
         for some in pieces(len(part), part[0].numel()):
-            product = layout.unflatten((block[some].float() @ part[some]).flatten(0, 1))
-            yield layout.columns[done : done + len(product)], product
-            done += len(product)
+            count = len(part[some]) * part.shape[1] // layout.n_steps
+            yield layout.columns[done : done + count], block[some].float(), part[some]
+            done += count
 
 
-def _place(table: Tensor, columns: Tensor, windows: Tensor) -> None:
-    """Write (columns, time, rows) into (rows, columns, time)."""
-    table.numpy()[:, columns.numpy()] = windows.numpy().transpose(2, 0, 1)
+def _place(table: Tensor, columns: Tensor, values: Tensor) -> None:
+    """Write (features, rows, size) into their columns of (rows, columns, time)."""
+    windows = values.transpose(0, 1).reshape(len(table), len(columns), -1)
+    table.numpy()[:, columns.numpy()] = windows.numpy()
 
 
 def _steadied_(

@@ -36,7 +36,7 @@ class SeriesDecoys:
 
     def overwrite(self, rows: Tensor, decoys: Tensor) -> None:
         """In (rows, decoys, time, columns)."""
-        decoys[..., self.columns] = self.values[self.series[rows], : decoys.shape[1], None]
+        decoys[..., self.columns] = self.values[self.series[rows], :, None]
 
 
 @dataclass(frozen=True)

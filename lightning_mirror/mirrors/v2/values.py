@@ -19,15 +19,18 @@ class Marginals:
     Attributes:
         sorted_values: for each column, (1, ranks) if its steps are alike, or else (time, ranks).
         steps: the few steps that stand for all where they are alike.
+        needed_steps: those, or all steps if any column needs a table for each.
         repeats: (column, first step, end) of the steps that are equal in every row.
     """
 
     def __init__(self, windows: Tensor, members: dict[int, np.ndarray], codes: Codes) -> None:
         """``windows`` is (columns, time, rows), with its codes encoded."""
         self.codes, self.one_hot_sets = codes, OneHotSets(windows, members).sets
-        n_steps = windows.shape[1]
+        self.n_steps = n_steps = windows.shape[1]
         self.steps = np.unique(np.linspace(0, n_steps - 1, V2.COMPARED_STEPS).round().astype(int))
         self.sorted_values = [_sorted_values(column, self.steps) for column in windows.numpy()]
+        are_alike = all(len(values) == 1 for values in self.sorted_values)
+        self.needed_steps = self.steps if are_alike else np.arange(n_steps)
         self.repeats = []
         for column, values in enumerate(windows.numpy()):
             firsts = np.flatnonzero(np.append(True, (values[1:] != values[:-1]).any(axis=1)))
@@ -62,8 +65,9 @@ class Lookup:
     """
 
     def __init__(self, marginals: Marginals, scores: Tensor) -> None:
-        """``scores`` is (rows, columns, time): a decoy's score for each value of the sample."""
-        _, n_columns, n_steps = scores.shape
+        """``scores`` is (rows, columns, steps) of a decoy of the sample, at ``needed_steps``."""
+        n_columns, n_steps = scores.shape[1], marginals.n_steps
+        compared = np.isin(marginals.needed_steps, marginals.steps)
         counts = [len(values) for values in marginals.sorted_values]
         self.n_cells = int(np.clip(V2.ALL_CELLS // sum(counts), *V2.TABLE_CELLS))
         self.repeats = marginals.repeats
@@ -73,7 +77,7 @@ class Lookup:
         first = 0
         for column, values in enumerate(marginals.sorted_values):
             steps = scores[:, column].numpy().T
-            ranked = np.sort(steps if len(values) > 1 else steps[marginals.steps].reshape(1, -1))
+            ranked = np.sort(steps if len(values) > 1 else steps[compared].reshape(1, -1))
             low, width = ranked[:, 0], np.maximum(ranked[:, -1] - ranked[:, 0], 1e-4)
             self.low[column] = torch.from_numpy(low)
             self.density[column] = torch.from_numpy(self.n_cells / width)
