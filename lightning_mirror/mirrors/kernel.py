@@ -113,19 +113,20 @@ def optimise_perturbations(
 
     refined, first = Refined({}, {}), 0
     for unit, *parts in zip(*map(layout.split, (spread, *sampled)), strict=True):
-        features = layout.features[first : first + len(unit)][rank::world_size]
+        mine = torch.arange(len(unit))[rank::world_size]
+        for batch in mine.split(Kernel.FEATURES_AT_ONCE) if len(mine) else ():
+            x, c, z = (part[batch].mT.unflatten(1, rows.shape) for part in parts)
+            own = squared_distances(x)
+            others = (whole - own).clamp(min=0)
+            w_gram = (others / (-2 * _median_off_diagonal(others))).exp()
+            width = _median_off_diagonal(own).sqrt()
+            objective = KernelObjective(x / width, c / width, z / width, w_gram)
+            matrices, curves = _descend(objective, n_fit)
+            features = [layout.features[first + number] for number in batch.tolist()]
+            scale = unit[batch].double()
+            refined.matrices.update(zip(features, matrices * scale.mT / scale, strict=True))
+            refined.curves.update(zip(features, curves.T.tolist(), strict=True))
         first += len(unit)
-        if not features:
-            continue
-        x, c, z = (p[rank::world_size].mT.unflatten(1, rows.shape) for p in parts)
-        own = squared_distances(x)
-        others = (whole - own).clamp(min=0)
-        w_gram = (others / (-2 * _median_off_diagonal(others))).exp()
-        width = _median_off_diagonal(own).sqrt()
-        matrices, curves = _descend(KernelObjective(x / width, c / width, z / width, w_gram), n_fit)
-        unit = unit[rank::world_size].double()
-        refined.matrices.update(zip(features, matrices * unit.mT / unit, strict=True))
-        refined.curves.update(zip(features, curves.T.tolist(), strict=True))
     return refined
 
 

@@ -177,6 +177,8 @@ class Kernel:
     # Blocks to fit on, from the first two thirds of the rows, and to check on, from the rest.
     FIT_BLOCKS = 64
     CHECK_BLOCKS = 24
+    # Each feature takes about a megabyte, and none depends on the others.
+    FEATURES_AT_ONCE = 64
     # Enough for a median distance. Squared distances below TIED count as ties.
     BANDWIDTH_ROWS = 256
     TIED = 1e-4

@@ -17,4 +17,5 @@ class SecondRecipe:
         )
 
     def draw(self, seed: int, refine: Refine | None) -> Draw:
-        return SecondDraw(self.fit, self.statics and self.statics.draw(seed), seed, refine)
+        statics = self.statics.draw(seed) if self.statics else None
+        return SecondDraw(self.fit, statics, seed, refine)
