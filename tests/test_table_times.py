@@ -208,3 +208,27 @@ def test_advice_for_repeated_dates_keeps_the_step():
     )
     with pytest.raises(ValueError, match=r"exact copies.*--duplicates first"):
         inputs(csv(pd.concat([DAILY, DAILY[:3]])))
+
+
+def sessions(zone=None):
+    """Hourly bars with a lunch break, over a holiday and a clock change."""
+    days = pd.bdate_range("2021-02-22", periods=31).delete(12)
+    bars = pd.DatetimeIndex(
+        [day + pd.Timedelta(hours=h) for day in days for h in (9, 10, 11, 13, 14)]
+    )
+    return driven(150).assign(date=bars.tz_localize(zone))
+
+
+@pytest.mark.parametrize("zone", [None, "America/New_York", "Australia/Brisbane"])
+def test_nights_and_lunches_are_no_gaps_but_a_lost_bar_is(zone):
+    table = sessions(zone)
+    result = inputs(table)
+    assert_read_as(result, table, "1 hour")
+    assert "breaks are no gaps" in warned(result)
+    assert "1 gap in time" in warned(inputs(table.drop(index=51)))
+
+
+def test_a_column_of_dates_keeps_windows_within_a_day():
+    table = sessions()
+    result = inputs(table.assign(session=table.date.dt.date), "--series session")
+    assert len(result.rows) == 30 * 4

@@ -182,3 +182,21 @@ def test_a_rising_column_is_an_id_only_by_its_name(rng):
     assert "order_id" not in inputs(TABLE.assign(order_id=rising)).names
     with pytest.warns(MirrorWarning, match="running total: 'cases'"):
         assert "cases" in inputs(TABLE.assign(cases=rising)).names
+
+
+@pytest.mark.parametrize("others", [("ZA", "BW"), ("EU", "APAC")])
+def test_na_among_place_codes_is_a_label(others):
+    table = driven().assign(land=np.resize(["NA", *others, "NA", ""], 120))
+    result = inputs(table, "--missing fill")
+    assert column(result, "land=NA").mean() == pytest.approx(0.6, abs=0.01)
+    assert "land=NA" not in inputs(table, f"--missing fill {suggested(warned(result))}").names
+
+    lands = pd.concat(driven().assign(land=land) for land in ("NA", *others))
+    assert inputs(lands, "--series land").question["n_series"] == 3
+    assert "y NA" in inputs(lands.assign(y=np.arange(360.0) % 7), "--target 'y NA'").names
+
+
+@pytest.mark.parametrize("others", [("NE", "SW"), ("YES", "NO"), ("red", "blue")])
+def test_na_among_other_labels_is_missing(others):
+    table = driven().assign(kind=np.resize([*others * 5, "NA"], 120))
+    assert "kind=NA" not in inputs(table, "--missing fill").names

@@ -27,6 +27,7 @@ def add_file_options(select: argparse.ArgumentParser) -> None:
     add("--table", type=int, metavar="N", help="which of several stacked tables (1)")
     add("--time", action=_OneOrMore, metavar="COL", help="the time; repeat for year, month, day")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2024")
+    add("--rules", metavar="0.1", help="read the table as release 0.1 did")
 
 
 def add_series_options(select: argparse.ArgumentParser) -> None:

@@ -15,7 +15,14 @@ from ..core.arguments import quoted
 from ..tuning.tables import MAX_CODED_LABELS, MOSTLY
 from .header import clean_name
 from .notes import Notes
-from .numbers import Quantity, ambiguous_decimal, decimal_marks, is_missing, quantity
+from .numbers import (
+    Quantity,
+    ambiguous_decimal,
+    are_place_codes,
+    decimal_marks,
+    is_missing,
+    quantity,
+)
 from .units import UNIT_SIGN, is_unit
 
 # These are labels in a column of labels, and mean "missing" only among numbers.
@@ -37,7 +44,7 @@ class TextColumn:
         self.present = [
             i
             for i, text in enumerate(self.texts)
-            if not (is_missing(text) or text in self.declared)
+            if not (self._means_missing(text) or text in self.declared)
         ]
         self.quantities = self._quantities()
         self.words = [
@@ -76,16 +83,19 @@ class TextColumn:
 
     def labels(self, notes: Notes) -> pd.Series:
         """Spellings that differ in case, spacing or Unicode form become the most frequent one."""
-        # In a column of labels, "None" is a label.
-        nones = [
-            i for i, t in enumerate(self.texts) if t.lower() == "none" and t not in self.declared
-        ]
+        nones = self._nones()
         usual, chosen, merged = dict[str, str](), dict[int, object](), []
         for i in sorted(self.present + nones, key=lambda i: (-self.counts[i], self.texts[i])):
             text = clean_name(self.texts[i])
             chosen[i] = usual.setdefault(label_key(text), text)
             if chosen[i] != text:
                 merged.append(f"{text!r} as {chosen[i]!r}")
+        if "NA" in chosen.values():
+            notes.alert(
+                f"Among the codes in {self.name!r}, 'NA' is taken for a label, as for Namibia. If "
+                "it means a missing value, use missing_codes "
+                f"({shlex.join(['--missing-codes', f'{self.name}=NA'])})."
+            )
         if merged:
             more = f", and {len(merged) - 3} more" if len(merged) > 3 else ""
             notes.alert(
@@ -93,6 +103,15 @@ class TextColumn:
                 f"{', '.join(merged[:3])}{more}."
             )
         return self._expanded(chosen, object)
+
+    def _means_missing(self, text: str) -> bool:
+        return is_missing(text) and not (text == "NA" and are_place_codes(self.texts))
+
+    def _nones(self) -> list[int]:
+        """In a column of labels, "None" is a label."""
+        return [
+            i for i, t in enumerate(self.texts) if t.lower() == "none" and t not in self.declared
+        ]
 
     def _quantities(self) -> dict[int, Quantity]:
         """The cells that are numbers. Suffixes count only if the column as a whole bears it out."""

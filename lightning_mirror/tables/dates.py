@@ -45,16 +45,18 @@ def period_in_name(name: str) -> str | None:
     return name.strip() if is_date(name) else None
 
 
-def parse_dates(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]:
+def parse_dates(
+    column: pd.Series, dayfirst: bool | None, keeps_local_days: bool = True
+) -> tuple[pd.Series, str]:
     """The timestamps, NaT where a cell is no date, and a remark on how they were read."""
     # A panel repeats each date many times, and the work is in reading them.
     positions, found = pd.factorize(column)
     texts = pd.Series(found, name=column.name).astype("string").str.strip()
-    stamps, how = _parse_distinct(_respelt(texts), dayfirst)
+    stamps, how = _parse_distinct(_respelt(texts, keeps_local_days), dayfirst)
     return stamps.reindex(positions).set_axis(column.index), how
 
 
-def _respelt(texts: pd.Series) -> pd.Series:
+def _respelt(texts: pd.Series, keeps_local_days: bool) -> pd.Series:
     """Only the dates, in spellings that pandas knows."""
     texts = texts.where(texts.map(is_date, na_action="ignore").fillna(False).astype(bool))
     example = texts.dropna().iloc[0] if texts.notna().any() else ""
@@ -67,7 +69,7 @@ def _respelt(texts: pd.Series) -> pd.Series:
     if re.search(r" [A-Z]{3,4}$", example):
         # A zone's letters are ambiguous. Without them, the time is local as in any other file.
         texts = texts.str.replace(r" [A-Z]{3,4}$", "", regex=True)
-    if re.search(OFFSET, example):
+    if keeps_local_days and re.search(OFFSET, example):
         # Days are local, so one row a day keeps its date. Anything finer is in UTC.
         local = texts.str.replace(re.compile(OFFSET), "", regex=True)
         if local.str.extract(r"(\d{1,2}:\d\d.*)$")[0].nunique() == 1:

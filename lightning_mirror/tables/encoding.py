@@ -24,7 +24,7 @@ FOREIGN_CELL = re.compile(r"[^\n,;\t|\"]{0,30}[^\x00-\x7f][^\n,;\t|\"]{0,30}")
 SAMPLE_LINES = 200
 
 
-def decode(content: bytes, encoding: str | None, notes: Notes) -> str:
+def decode(content: bytes, encoding: str | None, notes: Notes, guesses: bool = True) -> str:
     """With plain line ends. Only a code page has to be guessed, and it cannot change a digit."""
     encoding = encoding or _marked(content)
     try:
@@ -37,7 +37,7 @@ def decode(content: bytes, encoding: str | None, notes: Notes) -> str:
                 f"The file is not {encoding} text ({error.reason} at byte {error.start}). Name "
                 "its encoding with encoding (--encoding)."
             ) from None
-        encoding = _guessed(content)
+        encoding = _guessed(content) if guesses else "cp1252"
         text = content.decode(encoding, errors="replace")
         if "\0" not in text.rstrip("\x1a\0"):
             example = FOREIGN_CELL.search(text)

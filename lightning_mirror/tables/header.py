@@ -37,15 +37,20 @@ def clean_name(name: str) -> str:
     return unicodedata.normalize("NFC", " ".join(INVISIBLE.sub("", name).split()))
 
 
-def find_header(rows: list[Row], header_row: int | None, is_spaced: bool, notes: Notes) -> Header:
-    """``header_row`` counts lines from 1. ``is_spaced``: white space separates the cells."""
+def find_header(
+    rows: list[Row], header_row: int | None, is_spaced: bool, notes: Notes, infers: bool = True
+) -> Header:
+    """``header_row`` counts lines from 1. ``is_spaced``: white space separates the cells.
+
+    Unless it ``infers``, the first of the fullest rows gives the names, as they are written.
+    """
     if len(rows) < 2:
         raise ValueError("The file has no rows of data.")
     if is_spaced:
         rows = [(line, _without_lone_hash(cells)) for line, cells in rows]
     kinds = _column_kinds(rows)
     if header_row is None:
-        position = _header_position(rows, kinds, is_spaced, notes)
+        position = _header_position(rows, kinds, is_spaced and infers, notes, infers)
     else:
         position = next((i for i, (line, _) in enumerate(rows[:-1]) if line >= header_row), -1)
         if position < 0:
@@ -60,6 +65,8 @@ def find_header(rows: list[Row], header_row: int | None, is_spaced: bool, notes:
     written = [clean_name(name) for name in rows[position][1]]
     below = rows[position + 1 : first]
     names, units = _joined(written, rows[:position][-1:], below, kinds, notes)
+    if not infers:
+        names = written = [" ".join(name.split()) for name in rows[position][1]]
     if is_spaced and any(len(cells) != len(names) for _, cells in below):
         units = {}  # Spaces do not show which columns have none.
     sample = [cells for _, cells in rows[first:]]
@@ -142,7 +149,9 @@ def _names_periods(cells: list[str], kinds: list[str]) -> bool:
     return is_ordered or not periods[0].isdigit()
 
 
-def _header_position(rows: list[Row], kinds: list[str], is_spaced: bool, notes: Notes) -> int:
+def _header_position(
+    rows: list[Row], kinds: list[str], is_spaced: bool, notes: Notes, infers: bool
+) -> int:
     """The fullest row above the data. Of several, the first in the block nearest to the data."""
     for position, (_, cells) in enumerate(rows[: min(len(rows) - 1, MIN_TABLE_ROWS)]):
         if _names_periods(cells, kinds) and not _names_periods(rows[-1][1], kinds):
@@ -164,6 +173,8 @@ def _header_position(rows: list[Row], kinds: list[str], is_spaced: bool, notes: 
     best = max(scores.values(), default=(0,))
     if 2 * best[0] > sum(map(bool, kinds)):
         tied = [i for i in above if scores[i] == best]
+        if not infers:
+            return tied[0]
         if rows[tied[0]][1][0].startswith("#"):
             # Of comments, the last names the columns, unless it gives their units.
             return next((i for i in tied[::-1] if _holds_names(rows[i][1])), tied[0])

@@ -11,11 +11,13 @@ from pandas.api import types
 
 from ..core.arguments import quoted, unknown_name
 from .arrays import as_list, column_names
+from .calendars import month_numbers
 from .codes import declared_codes
 from .columns import TextColumn, label_key
+from .first_rules import PlainColumn, first_timeline
 from .header import clean_name
 from .notes import Notes
-from .options import SeriesOptions
+from .options import FIRST_RULES, SeriesOptions, are_first_rules
 from .panels import Restarts, codes_of, find_restarts, is_panel, warn_of_blocks, warn_of_dated_panel
 from .reshape import pivoted
 from .timeline import Timeline, find_timeline, n_dated_rows, numbered_timeline, with_timed_index
@@ -27,17 +29,24 @@ class Layout:
 
     Attributes:
         features: the numbers and labels, with the targets among them.
-        untested: the numeric columns of ``features`` that make up the time.
+        untested: the columns of ``features`` that were taken for the time or for series labels.
         times, time_names: the time of each row, or None, and the columns that give it.
         series, series_names: the number of each row's series, and the columns that give it.
         targets, ignored, kept: the names from the options, as the frame spells them.
         codes, units: the declared missing codes and the unit of each column.
+        infers: False under ``rules="0.1"``, which turns every later inference off.
     """
 
     def __init__(
         self, frame: pd.DataFrame, targets: list[str], options: SeriesOptions, notes: Notes
     ) -> None:
         self.options, self.notes = options, notes
+        self.infers = not are_first_rules(options.rules or frame.attrs.get("rules"))
+        if not self.infers:
+            notes.add(
+                f"The table is read by the rules of release {FIRST_RULES}, which test row numbers "
+                "and the hour, and take holidays for gaps."
+            )
         decimal, self.units = frame.attrs.get("decimal"), dict(frame.attrs.get("units", {}))
         frame = frame.set_axis(column_names(list(frame.columns), frame.shape[1]), axis=1)
         frame.attrs = {}  # pandas would copy them at every step.
@@ -59,8 +68,10 @@ class Layout:
         self.untested = [n for n in timely if n not in self.kept and _is_plain_number(frame[n])]
         if texts := [n for n in timely if n in self.kept and not _is_plain_number(frame[n])]:
             raise ValueError(f"keep names {quoted(texts)}, but a date cannot be tested.")
-        gone = [n for n in timely if n not in self.untested + self.kept]
-        gone += [name for name in self.series_names if name not in self.kept]
+        self.untested += [n for n in self.time_names if _names_months(frame[n])]
+        self.untested += self.series_names if options.series is None else []
+        self.untested = self.untested if self.infers else []
+        gone = [n for n in timely + self.series_names if n not in self.untested + self.kept]
         self.codes = declared_codes(as_list(options.missing_codes), list(frame.columns))
         self.features = pd.DataFrame(
             {name: self._read(frame[name], decimal) for name in frame.columns if name not in gone}
@@ -96,6 +107,8 @@ class Layout:
 
     def _timeline(self, frame: pd.DataFrame, time: list[str]) -> Timeline | None:
         never, kept = self.targets + self.series_names, self.kept
+        if not self.infers:
+            return first_timeline(frame, time, self.options.dayfirst, never)
         line = find_timeline(frame, time, self.options.dayfirst, self.series, never)
         is_dated = line is not None and types.is_datetime64_any_dtype(line.times)
         if line and is_dated and not self.series_names and line.times.is_unique:
@@ -136,7 +149,7 @@ class Layout:
         for name in self.series_names:
             if frame[name].isna().any():
                 raise ValueError(f"The series column {name!r} has empty cells.")
-        if self.times is None or not self.series_names:
+        if self.times is None or not self.series_names or not self.infers:
             return
         keys = [
             column
@@ -157,7 +170,8 @@ class Layout:
         if types.is_numeric_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype):
             return column
         name = str(column.name)
-        values, unit = TextColumn(column, self.codes[name]).read(decimal, self.notes)
+        kind = TextColumn if self.infers else PlainColumn
+        values, unit = kind(column, self.codes[name]).read(decimal, self.notes)
         if unit:
             self.units.setdefault(name, unit)
         return values
@@ -165,6 +179,10 @@ class Layout:
 
 def _is_plain_number(column: pd.Series) -> bool:
     return types.is_numeric_dtype(column) and bool(column.notna().all())
+
+
+def _names_months(column: pd.Series) -> bool:
+    return month_numbers(column) is not None and bool(column.notna().all())
 
 
 def _spelt(wanted: Any, frame: pd.DataFrame) -> list[str]:

@@ -14,6 +14,8 @@ MISSING_WORDS = {
     *("#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"),
     *(":", "\u2026", "***", "****", "*****", "******", "n/d", "n.d.", "-nan"),
 }
+REGIONS = {"EU", "EMEA", "APAC", "LATAM"}
+COMPASS = {"NE", "NW", "SE", "SW"}
 DECORATION = re.compile("[\\s'\u2019$\u20ac\u00a3\u00a5\u20b9\u20a9\u20bd%]")
 NUMBER = re.compile(r"[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 # Minus signs, and the full-width forms of East Asian keyboards.
@@ -36,6 +38,18 @@ def bare(text: str) -> str:
 
 def is_missing(text: str) -> bool:
     return text.strip().lower() in MISSING_WORDS
+
+
+def are_place_codes(cells: Iterable[object]) -> bool:
+    """Whether labels are those among which NA is Namibia or North America."""
+    labels = set[str]()
+    for text in (str(cell).strip() for cell in cells):
+        if not is_missing(text):
+            if not re.fullmatch("[A-Z]{2,5}", text):
+                return False
+            labels.add(text)
+    are_pairs = len(labels) > 1 and set(map(len, labels)) == {2} and not labels <= COMPASS
+    return are_pairs or bool(labels & REGIONS)
 
 
 def is_number(text: str) -> bool:

@@ -7,6 +7,13 @@ from dataclasses import dataclass
 
 from ..core.arguments import check_choice, check_count
 
+FIRST_RULES = "0.1"
+
+
+def are_first_rules(rules: object) -> bool:
+    """A config file turns "0.1" into a number."""
+    return rules is not None and bool(check_choice("rules", str(rules), (FIRST_RULES,)))
+
 
 @dataclass(frozen=True)
 class SeriesOptions:
@@ -25,6 +32,7 @@ class SeriesOptions:
     difference: bool | Sequence[str] = False
     dayfirst: bool | None = None
     keep: Sequence[str] = ()
+    rules: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("error", "drop", "fill"))

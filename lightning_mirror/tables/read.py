@@ -17,14 +17,16 @@ from .dates import is_date
 from .encoding import decode
 from .header import Header, find_header, numbered_columns
 from .notes import Notes
-from .numbers import ambiguous_decimal, decimal_marks
+from .numbers import ambiguous_decimal, are_place_codes, decimal_marks
+from .options import are_first_rules
 from .sheets import EXCEL_MARKS, PARQUET_MARK, read_parquet, sheet_as_text
 from .stacked import one_table
 from .text import SEPARATORS, chosen_separator, head_rows, single_spaced, with_empty_cells
 from .units import counted
 from .unpack import check_width, read_bytes
 
-READ_OPTIONS = ("sep", "encoding", "decimal", "header", "header_row", "sheet", "table")
+READ_OPTIONS = ("sep", "encoding", "decimal", "header", "header_row", "sheet", "table", "rules")
+BLANKS = ["", "NaN", "nan"]
 PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
 # Before 3.1, pandas reads the last digit of a float exactly only when asked to.
 EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if PANDAS_VERSION < (3, 1) else {}
@@ -40,6 +42,7 @@ def read_table(
     header_row: int | None = None,
     sheet: str | None = None,
     table: int | None = None,
+    rules: str | None = None,
 ) -> pd.DataFrame:
     """Read a table for ``lag_windows``, working out whatever is not given.
 
@@ -56,6 +59,7 @@ def read_table(
         header_row: the line that holds the column names, from 1.
         sheet: the sheet of a workbook, or the file in an archive.
         table: which of several tables, one below the other, to read; from 1.
+        rules: "0.1" reads as that release did, for its checkpoints. ``lag_windows`` follows suit.
 
     Example:
         >>> frame = read_table("engines.txt.gz", header=False)  # doctest: +SKIP
@@ -68,37 +72,40 @@ def read_table(
         raise ValueError("Give header_row (--header-row) or header=False (--no-header), not both.")
     if table is not None:
         check_count("table", table)
-    file, notes = Path(path), Notes()
+    file, notes, infers = Path(path), Notes(), not are_first_rules(rules)
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     content = read_bytes(file, sheet, notes)
     if content.startswith(PARQUET_MARK):
         frame = read_parquet(content)
-        frame.attrs.update(notes=notes.lines)
+        frame.attrs.update(notes=notes.lines, rules=rules)
         return frame
     if content.startswith(EXCEL_MARKS):
         text, sep = sheet_as_text(content, sheet, notes), ","
     else:
-        text = decode(content, encoding, notes)
+        text = decode(content, encoding, notes, guesses=infers)
     del content
-    separator = chosen_separator(text, sep)
+    separator = chosen_separator(text, sep, infers)
     if separator != ",":
         notes.add(f"Columns are separated by {SEPARATORS.get(separator, repr(separator))}.")
     if separator == " ":
         text = single_spaced(text)
-    text = one_table(text, separator, table, header_row, notes)
+    if infers or table is not None:
+        text = one_table(text, separator, table, header_row, notes)
     rows = head_rows(text, separator)
     check_width(sum(map(bool, rows[len(rows) // 2][1])) if rows else 0)
     top = (
-        find_header(rows, header_row, separator == " ", notes)
+        find_header(rows, header_row, separator == " ", notes, infers)
         if header
         else numbered_columns(rows, notes)
     )
     decimal = decimal or _decimal_mark(top, separator)
     if decimal == ",":
         notes.add("Numbers have decimal commas.")
-    frame = _tidied(_parse(text, separator, top, decimal, notes), top, separator == " ", notes)
+    frame = _parse(text, separator, top, decimal, notes, infers)
+    frame = _tidied(frame, top, separator == " ", notes)
     frame.attrs.update(notes=notes.lines, warnings=notes.warnings, decimal=decimal, units=top.units)
+    frame.attrs.update(rules=rules)
     return frame
 
 
@@ -116,13 +123,14 @@ def _decimal_mark(header: Header, separator: str) -> str | None:
 
 
 def _parse(
-    text: str, separator: str, header: Header, decimal: str | None, notes: Notes
+    text: str, separator: str, header: Header, decimal: str | None, notes: Notes, infers: bool
 ) -> pd.DataFrame:
     width = max(len(header.names), Counter(map(len, header.sample)).most_common(1)[0][0])
     data = text.split("\n", header.n_lines)[-1]
-    if separator == " ":
+    if separator == " " and infers:
         data = with_empty_cells(data, header.n_lines, notes)
-    try:
+
+    def read(blanks: list[str], columns: list[int] | None = None) -> pd.DataFrame:
         # One spare column takes a stray separator at the end of a row.
         return pd.read_csv(
             io.BytesIO(("\n".join([separator.join(["_"] * (width + 1)), data])).encode()),
@@ -132,20 +140,38 @@ def _parse(
             decimal=decimal or ".",
             skipinitialspace=True,
             keep_default_na=False,
-            na_values=["", "NA", "NaN", "nan"],
+            usecols=columns,
+            na_values=blanks,
             low_memory=False,
             **EXACT_FLOATS,
         )
+
+    try:
+        frame = read([*BLANKS, "NA"])
     except pd.errors.ParserError:
         line = _overfull_line(data, separator, width + 1)
+    else:
+        if infers and (places := _with_place_codes(frame, header.written)):
+            frame[places] = read(BLANKS, places)
+        return frame
     if line is not None and (remarks := _without_remarks(text, header.n_lines + line, separator)):
         notes.add(f"Line {header.n_lines + line} is a remark, and is left out.")
-        return _parse(remarks, separator, header, decimal, notes)
+        return _parse(remarks, separator, header, decimal, notes, infers)
     where = "A row" if line is None else f"Line {header.n_lines + line}"
     raise ValueError(
         f"{where} has more cells than the header, or an unclosed quote. Mend it, or check "
         "sep (--sep) and header_row (--header-row)."
     )
+
+
+def _with_place_codes(frame: pd.DataFrame, names: list[str]) -> list[int]:
+    """The columns in which a cell that seemed to be missing may be the code NA."""
+    texts = [place for place, kind in frame.dtypes.items() if not types.is_numeric_dtype(kind)]
+    return [
+        place
+        for place in frame[texts].columns
+        if frame[place].hasnans and are_place_codes(set(frame[place].dropna()) - set(names))
+    ]
 
 
 def _overfull_line(data: str, separator: str, width: int) -> int | None:

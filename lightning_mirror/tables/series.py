@@ -11,6 +11,7 @@ from .arrays import as_list
 from .calendars import is_named
 from .codes import as_numbers, warn_of_codes
 from .counters import counts_rows, names_series, only_rises, tells_time, whole_numbers
+from .first_rules import first_gaps
 from .layout import Layout
 from .notes import Notes, flags
 from .options import SeriesOptions
@@ -24,8 +25,8 @@ from .units import counted
 class Series:
     """The rows in order. A ``run`` is a stretch of one series with no gap in it.
 
-    ``features`` may be filled; ``targets`` never are. The ``untested`` features are row numbers
-    and parts of the time. ``gaps`` describes the gaps that end a run.
+    ``features`` may be filled; ``targets`` never are. The ``untested`` features are row numbers,
+    ids and parts of the time. ``gaps`` describes the gaps that end a run.
     """
 
     def __init__(self, frame: pd.DataFrame, targets: list[str], options: SeriesOptions) -> None:
@@ -37,16 +38,18 @@ class Series:
         self.features, self.times, self.series = layout.features, layout.times, layout.series
         self.untested, self.differenced = list(layout.untested), list[str]()
         self.step, self.gaps = Step(), ""
-        is_local = self._undo_clock_changes()
+        is_local = layout.infers and self._undo_clock_changes()
         self._order()
-        # A file does not tell 1 from 1.0. In code, a column of floats is meant as a measurement.
-        self._set_ids_aside(floats_count="notes" in frame.attrs)
+        if layout.infers:
+            # A file does not tell 1 from 1.0. In code, floats are meant as measurements.
+            self._set_ids_aside(floats_count="notes" in frame.attrs)
         self._mark_missing_codes()
         if not (is_local and options.resample):
             self._merge_duplicates()
         if options.resample is not None:
             self._resample(options.resample)
-        self._drop_closed_days()
+        if layout.infers:
+            self._drop_closed_days()
         self._find_runs()
         self._check_series()
         self.targets = self.features[layout.targets]
@@ -103,8 +106,7 @@ class Series:
                 f"Row numbers and ids are left out: {quoted(ids)}. To test one, name it as keep, "
                 "with --keep."
             )
-            self.untested += [name for name in ids if name in self._numeric()]
-            self.features = self.features.drop(columns=[n for n in ids if n not in self.untested])
+            self.untested += ids
         if rising:
             self.notes.alert(
                 f"Rising in every row, like an id or a running total: {quoted(rising)}. Such a "
@@ -179,7 +181,9 @@ class Series:
     def _find_runs(self) -> None:
         starts = self._is_first()
         if self.times is not None:
-            self.step, gaps = find_gaps(self.times, starts, self.layout.time_names[0], self.notes)
+            notes = self.notes if self.layout.infers else Notes()
+            self.step, gaps = find_gaps(self.times, starts, self.layout.time_names[0], notes)
+            gaps = gaps if self.layout.infers else first_gaps(self.times, starts)
             if gaps.any():
                 first = time_in_words(self.times[gaps].iloc[0])
                 found = f"{counted(gaps.sum(), 'gap')} in time, the first before {first}"

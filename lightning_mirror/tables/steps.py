@@ -1,4 +1,4 @@
-"""The usual step between rows, and the gaps. Weekends, holidays and clock changes are none."""
+"""The usual step between rows, and the gaps. Regular closures and clock changes are none."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..tuning.tables import GAP, MAX_HOLIDAY_DAYS, MAX_HOLIDAY_SHARE
+from ..tuning.tables import BREAK_SHARE, GAP, MAX_HOLIDAY_DAYS, MAX_HOLIDAY_SHARE, MIN_BREAKS
 from .notes import Notes
 from .units import counted, duration
 
@@ -43,7 +43,7 @@ def find_gaps(
     """The usual step, and the rows that come over one and a half of it after the row before."""
     if is_first.all():
         return Step(), ~is_first
-    steps = _steps(times)
+    steps = steps_of(times)
     usual = float(np.quantile(steps[~is_first], 0.5, method="lower"))
     if (working := _working_steps(times, is_first)) is not None:
         is_late = ~is_first & (working > 1)
@@ -65,14 +65,44 @@ def find_gaps(
             f"{counted(n_short, 'row')} came sooner than the usual step of {step.times(1)}. To "
             "average the rows to even steps, use resample (--resample)."
         )
-    return step, np.asarray(~is_first & (steps > GAP * usual))
+    gaps = np.asarray(~is_first & (steps > GAP * usual))
+    if step.length is not None and usual < DAY / 2 and gaps.any():
+        is_break = _daily_breaks(times, is_first, gaps)
+        if is_break.any():
+            notes.alert(
+                f"The rows stop and start again at the same times on most days. These "
+                f"{is_break.sum()} breaks are no gaps, so a lag can reach into the day before. To "
+                "keep each window within a day, add a column of dates and name it as series."
+            )
+        gaps = gaps & ~is_break
+    return step, gaps
+
+
+def _daily_breaks(times: pd.Series, is_first: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """The gaps from a usual closing time to a usual opening time, such as a market's nights."""
+    days = times.dt.normalize()
+    clock, steps = (times - days).dt.total_seconds().to_numpy(), steps_of(times)
+    rows = np.flatnonzero(gaps)
+    n_days = np.sum(is_first | (days != days.shift()).to_numpy())
+    # Only breaks within 24 hours show a timetable: whole days are also lost to faults.
+    short = rows[steps[rows] < DAY]
+    pairs, counts = np.unique(np.c_[clock[short - 1], clock[short]], axis=0, return_counts=True)
+    closes, opens = pairs[counts >= max(MIN_BREAKS, BREAK_SHARE * n_days)].T
+    dates = days.to_numpy().astype("datetime64[D]")
+    is_break = np.zeros_like(gaps)
+    is_break[rows] = (
+        np.isin(clock[rows - 1], closes)
+        & np.isin(clock[rows], opens)
+        & (np.busday_count(dates[rows - 1], dates[rows]) <= 1 + MAX_HOLIDAY_DAYS)
+    )
+    return is_break
 
 
 def are_working_days(times: pd.Series, is_first: np.ndarray) -> bool:
     return not is_first.all() and _working_steps(times, is_first) is not None
 
 
-def _steps(times: pd.Series) -> np.ndarray:
+def steps_of(times: pd.Series) -> np.ndarray:
     is_dated = types.is_datetime64_any_dtype(times)
     ticks = (times - times.min()).dt.total_seconds() if is_dated else times
     return np.diff(ticks.to_numpy(dtype=float), prepend=np.nan)
@@ -80,7 +110,7 @@ def _steps(times: pd.Series) -> np.ndarray:
 
 def _working_steps(times: pd.Series, is_first: np.ndarray) -> np.ndarray | None:
     """Each step in working days, if the rows are daily but skip the same days of each week."""
-    steps = _steps(times)[~is_first]
+    steps = steps_of(times)[~is_first]
     if not types.is_datetime64_any_dtype(times) or not np.median(steps) == DAY < steps.max() / GAP:
         return None
     # In UTC a local midnight moves by an hour in summer, perhaps into the day before.
@@ -105,6 +135,9 @@ def without_clock_changes(times: pd.Series, series: np.ndarray) -> tuple[pd.Seri
     usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else np.inf
     if usual > 3600 or not ((steps == 0) | (steps == usual + 3600)).any():
         return None
+    n_skips, n_days = np.sum(steps == usual + 3600), times.dt.normalize().nunique()
+    if (steps > 0).all() and n_skips >= max(MIN_BREAKS, BREAK_SHARE * n_days):
+        return None  # An hour that is skipped so often is a lunch break.
 
     def n_faults(steps: np.ndarray) -> int:
         return int(np.sum((steps == 0) | (steps > GAP * usual)))
@@ -138,7 +171,7 @@ def without_clock_changes(times: pd.Series, series: np.ndarray) -> tuple[pd.Seri
 
 def _ordered_steps(times: pd.Series, series: np.ndarray) -> np.ndarray:
     order = np.lexsort((times.to_numpy(), series))
-    return _steps(times.iloc[order])[1:][np.diff(series[order]) == 0]
+    return steps_of(times.iloc[order])[1:][np.diff(series[order]) == 0]
 
 
 def time_in_words(time: object) -> str:

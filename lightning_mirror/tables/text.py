@@ -45,14 +45,14 @@ def head_rows(text: str, separator: str) -> list[Row]:
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
-def chosen_separator(text: str, sep: str | None) -> str:
-    separator = _find_separator(text) if sep is None else SEPARATOR_NAMES.get(sep, sep)
+def chosen_separator(text: str, sep: str | None, infers: bool = True) -> str:
+    separator = _find_separator(text, infers) if sep is None else SEPARATOR_NAMES.get(sep, sep)
     if len(separator) != 1:
         raise ValueError(f"sep must be one character, 'tab' or 'space'; got {sep!r}.")
     return separator
 
 
-def _find_separator(text: str) -> str:
+def _find_separator(text: str, infers: bool) -> str:
     """The first that splits most rows alike. Commas come late, as they may be decimal marks."""
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return declared[1]
@@ -64,7 +64,7 @@ def _find_separator(text: str) -> str:
         rows = [cells for _, cells in head_rows(lines, separator) if not cells[0].startswith("#")]
         body = rows[len(rows) // 2 :]
         if sum(len(cells) > 1 for cells in body) > 0.7 * len(body):
-            return " " if separator == "\t" and _tabs_are_padding(rows) else separator
+            return " " if separator == "\t" and infers and _tabs_are_padding(rows) else separator
     if not text.strip():
         raise ValueError("The file is empty.")
     raise ValueError("The file has one column, or an unusual separator. Give it with sep (--sep).")

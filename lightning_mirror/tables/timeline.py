@@ -95,16 +95,14 @@ def find_timeline(
     varying = [name for name in dated if frame[name].nunique() > 1]
     first = (time or varying or dated or [None])[0]
     if first is not None and not (is_spread and first in numbers):
-        times, how = _as_times(frame[first], dayfirst)
+        times, how = as_times(frame[first], dayfirst)
         line = Timeline(times, [first], how=how)
     elif found := find_date(whole, is_spread):
         if not time and _lacks_the_day(found[1], numbers):
             return None
         line = Timeline(found[0], list(found[1]), guessed=_guesses(found[1], numbers))
     elif timely := [name for name in clocks if TIME_NAME.fullmatch(name) and not time]:
-        line = Timeline(
-            _as_times(frame[timely[0]], dayfirst)[0], timely[:1], how="as a time of day"
-        )
+        line = Timeline(as_times(frame[timely[0]], dayfirst)[0], timely[:1], how="as a time of day")
     elif not time:
         return None
     else:
@@ -138,7 +136,7 @@ def numbered_timeline(
         comes_back = len({-1, 1} & set(steps)) == 2 and n_distinct < MOSTLY * len(column)
         runs_one_way = len(steps) and abs(steps.mean()) > MOSTLY and not comes_back
         if runs_one_way or DATE_NAME.fullmatch(name):
-            times, how = _as_times(frame[name], None)
+            times, how = as_times(frame[name], None)
             return Timeline(times, [name], how=how)
     return None
 
@@ -172,7 +170,7 @@ def _add_time_of_day(
         # Sunrise is a time of day too. The row's own is named so, or at least comes first.
         clock = min(clocks, key=lambda name: not (TIME_NAME.fullmatch(name) or is_named(name)))
         if line.times.duplicated().any() or TIME_NAME.fullmatch(clock):
-            line.times = line.times + _time_of_day(frame[clock])
+            line.times = line.times + time_of_day(frame[clock])
             line.used.append(clock)
         return
     free = {name: column for name, column in numbers.items() if name not in line.used}
@@ -261,12 +259,12 @@ def _holds_dates(column: pd.Series) -> bool:
         # 10.03.21 may be a date or a time of day, but no date has 00 or 45 in the middle.
         return not column.iloc[:200].astype(str).str.fullmatch(ONLY_CLOCK).any()
     if (numbers := _numbers_in(column)) is not None:
-        return _packed_dates(numbers) is not None
+        return packed_dates(numbers) is not None
     is_named_date = DATE_NAME.fullmatch(str(column.name)) and not types.is_numeric_dtype(column)
     return bool(is_named_date) and not (_holds_clocks(column) or _holds(column, is_quantity))
 
 
-def _packed_dates(column: pd.Series) -> pd.Series | None:
+def packed_dates(column: pd.Series) -> pd.Series | None:
     """Whole numbers such as 20240131; or 202401, if named like a time or counting months."""
     values = column.dropna()
     digits = len(f"{values.iloc[0]:.0f}") if len(values) else 0
@@ -288,7 +286,7 @@ def _packed_dates(column: pd.Series) -> pd.Series | None:
     return stamps + pd.to_timedelta(hours, unit="h")
 
 
-def _as_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]:
+def as_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]:
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp(), ""
     if types.is_datetime64_any_dtype(column):
@@ -303,7 +301,7 @@ def _as_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]
     if (numbers := _numbers_in(column)) is not None:
         return _numbered_times(numbers)
     if _holds_clocks(column) and not _holds(column, is_date):
-        seconds = _time_of_day(column).dt.total_seconds()
+        seconds = time_of_day(column).dt.total_seconds()
         return seconds + 86_400 * (seconds.diff() < -43_200).cumsum(), "as a time of day"
     if _holds(column, is_quantity) and not _holds(column, is_date):
         digits = column.astype("string").str.extract(r"(-?\d+(?:[.,]\d+)?)")[0]
@@ -312,7 +310,7 @@ def _as_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]
 
 
 def _numbered_times(numbers: pd.Series) -> tuple[pd.Series, str]:
-    if (packed := _packed_dates(numbers)) is not None:
+    if (packed := packed_dates(numbers)) is not None:
         return packed, ""
     low, high = numbers.min(), numbers.max()
     for unit, scale in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
@@ -324,7 +322,7 @@ def _numbered_times(numbers: pd.Series) -> tuple[pd.Series, str]:
     return numbers, ""
 
 
-def _time_of_day(column: pd.Series) -> pd.Series:
+def time_of_day(column: pd.Series) -> pd.Series:
     pattern = r"(\d+)[:.h](\d+)(?:[:.](\d+(?:\.\d+)?))?\s*([ap])?"
     parts = column.astype("string").str.lower().str.extract(pattern)
     hours, minutes, seconds = (pd.to_numeric(parts[place]).astype(float) for place in range(3))

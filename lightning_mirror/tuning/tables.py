@@ -46,6 +46,10 @@ GAP = 1.5
 MAX_HOLIDAY_DAYS = 6
 # No calendar closes on a greater share of its working days. More than that is missing data.
 MAX_HOLIDAY_SHARE = 0.12
+# A break between the same two times of day is a timetable's if this share of the days have it.
+# In UTC, a market keeps its winter hours on a third of its nights, and a fifth are weekends.
+BREAK_SHARE = 0.2
+MIN_BREAKS = 4
 # Undated rows at the end that are taken for totals and remarks.
 MAX_FOOTER_ROWS = 5
 # The share of a counter's steps that must be equal. Deleted rows make the others.
