@@ -122,7 +122,9 @@ def test_from_series_mirrors_the_same_windows(frame, rng):
     lazy = MirrorDataModule.from_series(frame, target="flow", lookback=3, seed=2)
     X, y, names = windows(frame)
     assert lazy.feature_names == names
-    assert torch.equal(lazy.mirrored(), MirrorDataModule(X, y, seed=2).mirrored())
+    # Without labels, bare arrays would be taken as two series that part at the gap.
+    arrays = MirrorDataModule(X, y, series=np.zeros(len(X)), seed=2)
+    assert torch.equal(lazy.mirrored(), arrays.mirrored())
 
 
 @pytest.mark.parametrize(

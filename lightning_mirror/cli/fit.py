@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from .. import simulate
 from ..core.arguments import check_choice
 from ..data.windows import series_inputs
+from ..engine.recipe import FIRST
+from ..engine.stored import reading_of
+from ..plugin.checkpoints import stored_run
 from ..plugin.classes import MirrorDataModule, MirrorSelector, SequenceModel
+from ..tables.options import FIRST_RULES
 from ..tables.read import read_table
 from ..tuning.training import EPOCHS
 
@@ -76,6 +82,15 @@ class _MirrorCLI(LightningCLI):
             ("n_outputs", "n_outputs"),
         ):
             parser.link_arguments(f"data.{source}", f"model.{name}", apply_on="instantiate")
+
+    def before_instantiate_classes(self) -> None:
+        """A checkpoint of release 0.1 needs its file read by that release's rules."""
+        data, path = self.config.data, self.config.ckpt_path
+        if data.file is None or path is None or not Path(path).is_file():
+            return
+        run = stored_run(torch.load(path, "cpu", weights_only=True))
+        if run is not None and reading_of(run).recipe == FIRST:
+            data.read_options = {"rules": FIRST_RULES} | (data.read_options or {})
 
 
 def fit(words: Sequence[str]) -> None:

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arguments import quoted
-from ..core.limits import require_memory
 from ..tables.arrays import as_list, column_positions
 from .design import Design, make_design
 from .groups import group_labels
@@ -21,9 +19,6 @@ class Inputs:
 
     ``warnings`` are those of the ``notes`` that were also raised as a MirrorWarning. ``advice`` is
     the words to add to the command line for those that have one clear remedy.
-
-    ``spare`` holds the windows of row numbers and parts of the time. They are not in ``X``, and
-    join it only if they are named as controls or in a group.
 
     ``question`` is empty for arrays. For a frame of series it holds plain values, fit for JSON:
         target, unit: the target's name, and its unit or None.
@@ -45,7 +40,6 @@ class Inputs:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     advice: tuple[str, ...] = ()
-    spare: Mapping[str, np.ndarray] = field(default_factory=dict)
     question: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -54,9 +48,6 @@ class Inputs:
 
     def design(self, controls: Any, **options: Any) -> Design:
         groups = self.groups
-        named = [*as_list(controls), *(groups if isinstance(groups, Mapping) else ())]
-        if wanted := [name for name in self.spare if name in map(str, named)]:
-            return self.with_spare(wanted).design(controls, **options)
         if self.one_hot:
             assert self.names is not None
             controls, groups = self._with_one_hot_sets(controls, self.one_hot, list(self.names))
@@ -74,16 +65,6 @@ class Inputs:
             notes=self.notes + design.notes,
             warnings=self.warnings + design.warnings,
             question=self.question,
-        )
-
-    def with_spare(self, names: list[str]) -> Inputs:
-        require_memory(self.X.nbytes, "Unfolding the windows")
-        return replace(
-            self,
-            X=np.concatenate([self.X, *(self.spare[name][..., None] for name in names)], axis=2),
-            names=[*(self.names or ()), *names],
-            spare={},
-            notes=(*self.notes, f"As they are named, the model does see {quoted(names)}."),
         )
 
     def _with_one_hot_sets(

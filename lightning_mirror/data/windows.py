@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 from pandas.api import types
 
 from ..core.arguments import check_count, quoted
 from ..core.limits import require_memory
 from ..tables.arrays import as_list, column_names
-from ..tables.options import SeriesOptions
+from ..tables.notes import Notes
+from ..tables.options import FIRST_RULES, SeriesOptions
 from ..tables.series import Series
 from ..tables.steps import time_in_words
 from ..tuning.tables import MAX_LEVELS
 from .inputs import Inputs
+from .sliding import slide
+from .table_inputs import TableInputs
 
 SERIES_OPTIONS = tuple(field.name for field in fields(SeriesOptions))
 
@@ -77,6 +81,7 @@ def lag_windows(
         difference: True for first differences of every numeric column that is not 0/1, the
             target too; or the columns to difference.
         dayfirst: settles dates such as 01/02/2024.
+        rules: "0.1" reads the table as that release did, for its checkpoints.
     """
     inputs = series_inputs(frame, target=target, lookback=lookback, horizon=horizon, **options)
     assert inputs.rows is not None
@@ -95,7 +100,7 @@ def series_inputs(
     lookback: int,
     horizon: int = 1,
     **options: Any,
-) -> Inputs:
+) -> TableInputs:
     """As ``lag_windows``, but X is a view of the series, with the usable rows listed."""
     lookback, horizon = check_count("lookback", lookback), check_count("horizon", horizon, 0)
     if unknown := [name for name in options if name not in SERIES_OPTIONS]:
@@ -106,15 +111,26 @@ def series_inputs(
     table = Series(frame, targets, SeriesOptions(**options))
     targets = table.layout.targets
     hidden = [name for name in targets if not horizon or name in table.layout.ignored]
-    values, names, one_hot = _encoded(table, hidden + table.untested)
+    seen = table.features.drop(columns=hidden)
+    columns, one_hot = _encoded(seen.drop(columns=table.untested), table.notes)
+    if not columns:
+        raise ValueError("The table has no column to test.")
+    names = list(column_names([name for name, _ in columns], len(columns)))
+    values = np.column_stack([column for _, column in columns])
+    spare, spare_sets = _encoded(seen[[n for n in seen if n in table.untested]], None)
+    reread = partial(
+        series_inputs, frame.copy(deep=False), target=target, lookback=lookback, horizon=horizon
+    )
     rows = _usable_rows(table, values, lookback, horizon)
     labels = table.targets.iloc[rows + lookback + horizon - 1].infer_objects()
     for name in targets:
         if labels[name].nunique() == 1 < len(labels):
             raise ValueError(f"The target {name!r} is constant, so no feature can matter.")
     y = labels[targets[0]] if len(targets) == 1 else labels
-    return Inputs(
-        sliding_window_view(values, lookback, axis=0).transpose(0, 2, 1),
+    position = {str(name): place for place, name in enumerate(seen)}
+    positions = [position[one_hot.get(name, name)] for name, _ in columns]
+    return TableInputs(
+        slide(values, lookback),
         y.to_numpy(copy=True),
         names,
         series=table.series[rows],
@@ -125,10 +141,10 @@ def series_inputs(
         warnings=tuple(table.notes.warnings),
         advice=tuple(table.notes.advice),
         question=_question(table, lookback, horizon),
-        spare={
-            name: sliding_window_view(table.features[name].to_numpy(dtype=float), lookback)
-            for name in table.untested
-        },
+        spare={name: slide(column[:, None], lookback)[..., 0] for name, column in spare},
+        places={name: bisect(positions, position[spare_sets.get(name, name)]) for name, _ in spare},
+        spare_sets=spare_sets,
+        reread=partial(reread, **options | {"rules": FIRST_RULES}) if table.layout.infers else None,
     )
 
 
@@ -194,27 +210,25 @@ def _question(table: Series, lookback: int, horizon: int) -> dict[str, Any]:
     }
 
 
-def _encoded(table: Series, hidden: list[str]) -> tuple[np.ndarray, list[str], dict[str, str]]:
-    """All features as numbers, (rows, columns), with their names and the one-hot sets."""
+def _encoded(
+    features: pd.DataFrame, notes: Notes | None
+) -> tuple[list[tuple[str, np.ndarray]], dict[str, str]]:
+    """The features as named columns of numbers, and the one-hot sets."""
     columns: list[tuple[str, np.ndarray]] = []
     one_hot = {}
-    for label, column in table.features.drop(columns=hidden).items():
+    for label, column in features.items():
         name = str(label)
         if types.is_numeric_dtype(column):
             columns.append((name, column.to_numpy(dtype=float, na_value=np.nan)))
             continue
         codes, levels = pd.factorize(column.astype("string"), sort=True)
         if len(levels) > min(MAX_LEVELS, max(len(column) // 5, 3)):
-            table.notes.alert(
-                f"The text column {name!r} has {len(levels)} values: too many to test."
-            )
+            if notes:
+                notes.alert(f"The text column {name!r} has {len(levels)} values: too many to test.")
             continue
         for code, level in enumerate(levels):
             columns.append((f"{name}={level}", np.where(codes < 0, np.nan, codes == code)))
             one_hot[columns[-1][0]] = name
-        if len(levels) > 1:
-            table.notes.add(f"The text column {name!r} is one group of {len(levels)} indicators.")
-    if not columns:
-        raise ValueError("The table has no column to test.")
-    names = column_names([name for name, _ in columns], len(columns))
-    return np.column_stack([values for _, values in columns]), list(names), one_hot
+        if notes and len(levels) > 1:
+            notes.add(f"The text column {name!r} is one group of {len(levels)} indicators.")
+    return columns, one_hot

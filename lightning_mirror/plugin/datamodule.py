@@ -15,6 +15,7 @@ from ..core.arguments import check_count
 from ..core.limits import mirror_bytes
 from ..data.design import CONTROL, Design
 from ..data.inputs import as_inputs
+from ..data.table_inputs import TableInputs
 from ..data.windows import SERIES_OPTIONS, series_inputs
 from ..engine.mirroring import Mirroring
 from ..engine.options import MirrorOptions
@@ -25,6 +26,7 @@ from .forwarding import ForwardingMixin
 from .refit import UnmirroredMixin
 from .sources.arrays import ArraySource
 from .sources.contents import InputOptions
+from .sources.first_reading import explain_width, first_source, follow_checkpoint, follow_width
 from .sources.loaders import LoaderSource
 from .sources.reader import check_loader
 from .sources.user_data import UserData
@@ -64,20 +66,20 @@ class DataModuleMixin(ForwardingMixin):
         options = MirrorOptions(mirror, n_decoys, gate, sparsity, optimise_g)
         source = X
         if not isinstance(source, Source):
-            inputs = as_inputs(X, y, feature_names, groups, series)
-            memory = partial(mirror_bytes, n_decoys=options.usual_decoys)
-            design = inputs.design(controls, memory=memory, is_scattered=True)
-            source = ArraySource(
-                design,
-                inputs.y,
+            build = partial(
+                _array_source,
+                given=(y, feature_names, groups, series),
+                controls=controls,
+                n_decoys=options.usual_decoys,
+                gap=gap,
                 task=task,
-                is_flat=inputs.is_flat,
-                has_labels=inputs.series is not None,
-                is_ordered=inputs.rows is not None or bool(inputs.question),
                 val_fraction=val_fraction,
-                gap=design.n_steps + inputs.horizon - 1 if gap is None else gap,
                 batch_size=batch_size,
             )
+            source = build(X)
+            table = getattr(X, "inputs", None) if isinstance(X, tuple) else X
+            if isinstance(table, TableInputs) and table.reread is not None:
+                source.by_first_rules = partial(first_source, table.reread, build)
         self.stand_on(Mirroring(source, options, seed))
         self._adopt_inner()
 
@@ -265,7 +267,15 @@ class DataModuleMixin(ForwardingMixin):
         """Reads and checks the rows. The mirrors wait, since a checkpoint may bring their seed."""
         ranks = ranks_of(self.trainer)
         ranks.gather(partial(super().setup, stage))
+        model: Any = getattr(self.trainer, "lightning_module", None)
+        if hasattr(model, "resize_for"):  # Only a SequenceModel is known to state its width.
+            follow_width(self._source, model.n_features, self.mirroring.options.gate)
         self.mirroring.agree(ranks)
+
+    def on_exception(self, exception: BaseException) -> None:
+        if self.trainer is not None and not self.trainer.global_step:
+            explain_width(self._source, exception)
+        super().on_exception(exception)
 
     def _loaders(self, stage: str) -> Any:
         return self.mirroring.loaders(stage)
@@ -275,6 +285,7 @@ class DataModuleMixin(ForwardingMixin):
         self._address.send(self.mirroring.state(), self, trainer)
 
     def receive(self, content: dict[str, Any]) -> None:
+        follow_checkpoint(self._source, content)
         self.mirroring.restore_later(content)
 
     def state_dict(self) -> dict[str, Any]:
@@ -284,7 +295,25 @@ class DataModuleMixin(ForwardingMixin):
         if state_dict.get("inner") and self._inner is not None:
             self._call_inner("load_state_dict", state_dict["inner"])
             self._source.forget()
+        follow_checkpoint(self._source, state_dict)
         self.mirroring.restore(state_dict)
+
+
+def _array_source(
+    X: Any, given: tuple[Any, ...], controls: Any, n_decoys: int, gap: int | None, **options: Any
+) -> ArraySource:
+    inputs = as_inputs(X, *given)
+    memory = partial(mirror_bytes, n_decoys=n_decoys)
+    design = inputs.design(controls, memory=memory, is_scattered=True)
+    return ArraySource(
+        design,
+        inputs.y,
+        is_flat=inputs.is_flat,
+        has_labels=inputs.series is not None,
+        is_ordered=inputs.rows is not None or bool(inputs.question),
+        gap=design.n_steps + inputs.horizon - 1 if gap is None else gap,
+        **options,
+    )
 
 
 def user_data(

@@ -21,8 +21,10 @@ from ..models.networks import BACKBONES, Dense, Recurrent, Transformer, shortene
 from ..models.shortcuts import Shortcuts, count_directions, fit_to_stored
 from ..models.units import FIELDS, Units
 from ..tuning.model import DECAY_EPOCHS
+from .checkpoints import stored_run
 from .datamodule import DataModuleMixin
 from .refit import UnmirroredMixin
+from .sources.first_reading import follow_checkpoint
 from .trainers import mirroring_in
 
 if TYPE_CHECKING:
@@ -239,3 +241,26 @@ class ModelMixin(Base):
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Lightning loads the weights before the datamodule learns of the checkpoint."""
+        data, run = getattr(self._trainer, "datamodule", None), stored_run(checkpoint)
+        if (
+            isinstance(data, DataModuleMixin)
+            and run
+            and follow_checkpoint(data.mirroring.source, run)
+        ):
+            self.resize_for(data)
+            self.setup(self.trainer.state.fn or "fit")
+
+    def resize_for(self, data: DataModuleMixin) -> None:
+        """Not public: new layers, for a table that a checkpoint has had read by other rules."""
+        n_outputs = data.n_outputs if data.task == self.task else self.n_outputs
+        sizes = {"n_features": data.n_inputs, "n_outputs": n_outputs}
+        is_subclass = not type(self).__module__.startswith("lightning_mirror.")
+        if is_subclass or all(getattr(self, name) == size for name, size in sizes.items()):
+            return
+        self.hparams.update(sizes)
+        other = type(self)(**self.hparams).to(self.device, self.dtype)
+        for name in (*dict(other.named_children()), *sizes, "input_scale"):
+            setattr(self, name, getattr(other, name))

@@ -33,6 +33,7 @@ from .explaining import borrowed
 from .learning import Learning
 from .publishing import publish, repeat_warnings
 from .sources.contents import InputOptions
+from .sources.first_reading import load_weights
 from .sources.trainer_data import serving_datamodule
 from .trainers import (
     Module,
@@ -133,7 +134,7 @@ class SelectorMixin(Base):
             (datamodule.load_state_dict if is_wrapped else mirroring.restore)(
                 required_run(checkpoint)
             )
-            model.load_state_dict(checkpoint["state_dict"])
+            load_weights(model, datamodule, checkpoint["state_dict"])
         run = mirroring.run
         if run.mixer.learns and run.mixer.steps == 0:
             raise ValueError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader
 from ...core.arguments import check_count
 from ...core.seeds import derived_seed
 from ...data.arrange import arranged
-from ...data.design import MIN_ROWS, Design
+from ...data.design import CONTROL, MIN_ROWS, Design
 from ...data.padding import Padding, aligned, completed, find_padding
 from ...data.target import Target, as_target
 from ...engine.form import Form, Slot
@@ -26,9 +27,15 @@ from .serving import served_loader
 
 
 class ArraySource(HookedSource):
-    """``given`` and ``y`` have the rows in the order that they came in."""
+    """``given`` and ``y`` have the rows in the order that they came in.
+
+    For a table, ``by_first_rules`` makes a source of it as release 0.1 read it, if it could. Once
+    this source has ``become`` that one, ``former_width`` is the width that it had before.
+    """
 
     target: Target
+    by_first_rules: Callable[[], ArraySource | None] | None = None
+    former_width: int | None = None
 
     def __init__(
         self,
@@ -58,8 +65,19 @@ class ArraySource(HookedSource):
     def with_target(self, y: Any) -> ArraySource:
         other = self.twin()
         other.splits, other.target = {}, as_target(y, len(self.given), self.task)
+        other.by_first_rules = None
         other.training()
         return other
+
+    def become(self, other: ArraySource) -> None:
+        """In place, since a selector may already hold this source."""
+        kept = {"module": self.module, "_batch_size": self._batch_size, "by_first_rules": None}
+        vars(self).update(vars(other) | kept, former_width=self.width())
+
+    def width(self, has_gate: bool = True) -> int:
+        """Of the model's input. Without a gate, a tested column comes twice."""
+        is_twice = (self.given.feature_of != CONTROL) & (not has_gate)
+        return len(is_twice) + int(is_twice.sum())
 
     def forget(self) -> None:
         self.splits, self._designs = {}, {}
