@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader
 
 from ..engine.form import Form, Slot
 from ..engine.gathering import Contents
+from ..engine.positions import learn_from_last
 from ..engine.source import Serve
 from ..plugin.selector import SelectorMixin
 from ..plugin.sources.serving import NumberedCollate
@@ -140,7 +141,14 @@ class DartsSource(LibrarySource):
         # A saved model holds its callbacks, and Darts loads only the classes that it was told of.
         callbacks = callbacks_of(module.trainer)
         add_safe_globals([type(one) for one in callbacks if isinstance(one, SelectorMixin)])
-        yield
+        stride = getattr(getattr(self.inner, "train_dataset", None), "stride", 1)
+
+        def on_forecast(module: Any, _: Any, result: Any) -> None:
+            if module.training:
+                learn_from_last(result.prediction, 1, max(self._horizon, stride))
+
+        with module.register_forward_hook(on_forecast):
+            yield
 
 
 def _first_items(dataset: Any) -> np.ndarray:
