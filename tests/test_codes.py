@@ -71,6 +71,13 @@ def test_each_way_of_reading_a_code_is_recognised(read):
     assert data.mirroring.run.design.codes.tolist() == [False, False, False, True, False]
 
 
+def test_each_model_on_one_datamodule_is_tried_afresh():
+    data = wrap(loader(*coded_rows()))
+    for model, n_codes in ((Flat(10), 0), (Embedding(), 2), (Flat(10), 0)):
+        selection_of(data, model, 1, n_draws=1)
+        assert data.mirroring.run.design.codes.sum() == n_codes
+
+
 def test_an_integer_tensor_of_codes_keeps_its_type():
     class Tokens(Base):
         def __init__(self):

@@ -316,6 +316,18 @@ def test_a_model_that_learnt_nothing_or_overfitted_is_named_as_the_reason():
         fitted(data, memoriser, {"max_epochs": 25})
 
 
+def test_a_pretrained_model_is_warned_of_and_a_skip_connection_is_not():
+    class Skips(Flat):
+        def forward(self, x):
+            return 0.1 * super().forward(x) + x[:, -1, :6].sum(dim=1)
+
+    trained = Flat()
+    trainer(max_epochs=2).fit(trained, loader())
+    for model, is_warned in ((trained, True), (Skips(), False)):
+        warnings = selection_of(model, trainer_options={"max_epochs": 1}).diagnostics.warnings
+        assert any("before its first step" in text for text in warnings) == is_warned
+
+
 def test_a_refit_on_arrays_has_the_scale_of_inference():
     X, y = easy_problem()
     X, y = 100 + 20 * X, 5000 + 300 * y

@@ -61,7 +61,7 @@ def explain(
     if coded:
         attributions = replace(attributions, sums=with_codes(attributions.sums, task, design))
     diagnostics = draw.diagnostics
-    for doubt in (*design.doubts, *_unreached(attributions, run, predictor)):
+    for doubt in (*design.doubts, *run.doubts, *_unreached(attributions, run, predictor)):
         diagnostics = diagnostics.with_warning(doubt)
     selection = Selection(
         STATISTICS[settings.statistic](attributions),

@@ -78,7 +78,7 @@ class Mirroring:
     def restart(self) -> None:
         """An untrained mixer on the same decoys."""
         run = self.run
-        if run.mixer.steps:
+        if run.mixer.steps or run.doubts:
             self._run = Run(run.design, run.plan, run, run.refined)
 
     def started(self) -> Run:

@@ -22,6 +22,7 @@ from .predictor import Predictor
 from .recipe import FIRST
 from .run import Run
 from .settings import Settings
+from .skill import PRETRAINED, is_pretrained
 from .source import Source
 from .steps import STEPS, calls_in, usable_steps
 
@@ -44,13 +45,17 @@ def examine(mirroring: Mirroring, predictor: Predictor, settings: Settings) -> N
     if run.plan.reading.recipe != FIRST and not run.mixer.steps and not split.form.is_standardised:
         with _explained_failure(run):
             known = source.reading
-            if source.finds_parts and not known.inputs:
+            if source.finds_parts:
                 found = ranks.gather(lambda: discover_parts(Trial(split, predictor), known))[0]
                 source.read_as(found)
             codes = ranks.gather(lambda: discover_codes(Trial(source.training(), predictor)))[0]
         source.read_as(replace(source.reading, codes=codes))
     ranks.gather(lambda: _dry_run(mirroring.run, predictor, settings))
-    if source.finds_parts and mirroring.run.mixer.needs_gradient:
+    run = mirroring.run
+    is_fresh = run.mixer.learns and not run.mixer.steps
+    if is_fresh and any(ranks.gather(lambda: is_pretrained(predictor))):
+        run.doubts = (PRETRAINED,)
+    if source.finds_parts and run.mixer.needs_gradient:
         mirroring.serves_leaves = ranks.gather(lambda: _needs_leaves(source, predictor))[0]
 
 

@@ -71,6 +71,7 @@ class Run:
         self.draw: Draw | None = None
         self.rows: dict[str, MirroredRows] = {}
         self.is_started = False
+        self.doubts: tuple[str, ...] = ()
         if earlier is not None and plan.has_fit_of(earlier.plan):
             self.mirror = earlier.mirror
             if plan.seed == earlier.plan.seed:

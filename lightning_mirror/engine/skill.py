@@ -26,6 +26,11 @@ LEARNT_NOTHING = (
     "The model has learnt nothing: it does not beat a constant{}, so true features may be missing. "
     "Check the learning rate and the number of steps, or the inputs may not predict the target."
 )
+PRETRAINED = (
+    "The model predicts the target before its first step. If it was trained on these rows, it "
+    "already prefers the real features to their decoys, and the FDR does not hold: start from "
+    "fresh weights."
+)
 OVERFITTED = (
     "The model has overfitted, or the held-out rows are unlike the others: it fits its training "
     "rows far better, and {} a constant on held-out rows. True features may be missing, and those "
@@ -54,6 +59,32 @@ def with_skill(diagnostics: Diagnostics, run: Run, predictor: Predictor) -> Diag
     if held <= NO_SKILL:
         return diagnostics.with_warning(LEARNT_NOTHING.format(" on held-out rows"))
     return diagnostics
+
+
+@torch.no_grad()
+def is_pretrained(predictor: Predictor) -> bool:
+    """Whether a model already predicts its target by its weights, and not by a skip connection."""
+    split = predictor.source.training()
+    if split.targets is None:
+        return False
+    rows = torch.arange(0, len(split.design), 1 + len(split.design) // BLOCK_ROWS)
+    inputs, targets = torch.as_tensor(split.design.standardised(rows.numpy())), split.targets
+
+    def measured() -> float:
+        with private_randomness(0):
+            outputs = predictor.function(split, rows, True)(inputs.float()).cpu()
+        return skill(outputs, targets[rows], targets) or 0.0
+
+    if (now := measured()) <= FAIR_SKILL:
+        return False
+    matrices = {w: w.clone() for w in predictor.caller.module.parameters() if w.ndim > 1}
+    try:
+        for weight in matrices:
+            weight.zero_()
+        return now - (without := measured()) > FAIR_SKILL * (1 - without)
+    finally:
+        for weight, values in matrices.items():
+            weight.copy_(values)
 
 
 def _skill_on(name: str, most_rows: int, run: Run, predictor: Predictor) -> float | None:

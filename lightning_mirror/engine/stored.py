@@ -30,6 +30,7 @@ def state_of(run: Run) -> dict[str, Any]:
         "features": list(plan.features),
         "gate": run.mixer.state() | {"is_started": run.is_started},
         "perturbations": {j: g.clone() for j, g in refined.matrices.items()} if refined else {},
+        "doubts": run.doubts,
         "curves": dict(refined.curves) if refined else {},
     }
 
@@ -66,4 +67,5 @@ def refined_of(state: State) -> Refined | None:
 def restore_mixer(run: Run, state: State) -> None:
     with torch.inference_mode(False):
         run.mixer.restore(state["gate"])
+    run.doubts = state.get("doubts", ())
     run.is_started = state["gate"].get("is_started", True)

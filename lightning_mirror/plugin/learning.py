@@ -36,9 +36,7 @@ class Learning:
         return self.mirroring.run.mixer
 
     def begin(self, trainer: Trainer) -> None:
-        if trainer.global_step == 0:
-            self.mirroring.restart()
-        elif self.mixer.steps == 0:
+        if trainer.global_step and not self.mixer.steps:
             raise ValueError(
                 "This checkpoint was not trained on mirrors. A model that has seen only the real "
                 "features favours them over their decoys: train afresh."

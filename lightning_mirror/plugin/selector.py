@@ -244,11 +244,13 @@ class SelectorMixin(Base):
         if self._learning.is_examined:
             return
         self._learning.is_examined, mirroring = True, self._learning.mirroring
+        if trainer.global_step == 0:
+            mirroring.restart()
         with self._borrowed(module, mirroring, trainer, module.device) as predictor:
             examine(mirroring, predictor, self._settings())
         run = mirroring.run
         floor = floor_warning(run.design.n_tested, run.plan.n_decoys, self.fdr)
-        for message in (floor, *run.design.doubts):
+        for message in (floor, *run.design.doubts, *run.doubts):
             if message is not None and trainer.is_global_zero:
                 warn(message)
 
