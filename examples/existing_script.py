@@ -1,11 +1,11 @@
-"""An ordinary Lightning script that gains feature selection from the three marked lines."""
+"""An ordinary Lightning script that gains feature selection from one callback."""
 
 import lightning as L
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_mirror import MirrorDataModule, MirrorSelector  # 1
+from lightning_mirror import MirrorSelector
 from lightning_mirror.simulate import factor_design
 
 
@@ -47,12 +47,12 @@ class Sensors(L.LightningDataModule):
 if __name__ == "__main__":
     L.seed_everything(0)
     sensors = Sensors()
-    data = MirrorDataModule.wrap(sensors)  # 2
-    trainer = L.Trainer(max_epochs=20, callbacks=[selector := MirrorSelector(fdr=0.1)])  # 3
-    trainer.fit(Forecaster(), datamodule=data)
+    selector = MirrorSelector(fdr=0.1)
+    L.Trainer(max_epochs=10, callbacks=[selector]).fit(Forecaster(), datamodule=sensors)
     print(selector.selection)
     print("The true sensors:", *(f"x{j}" for j in sensors.truth.nonzero()[0]))
 
     # The model above has seen decoys. The one to deploy is trained on real, selected inputs.
-    selected = data.unmirrored(selector.selection)
-    L.Trainer(max_epochs=10).fit(Forecaster(selected.n_features), datamodule=selected)
+    inputs = selector.selection.transform(sensors.rows[0])
+    sensors.rows = inputs, sensors.rows[1]
+    L.Trainer(max_epochs=10).fit(Forecaster(inputs.shape[2]), datamodule=sensors)

@@ -13,8 +13,11 @@ def output_of(name, capsys, monkeypatch, *arguments):
 
 
 def test_quickstart(capsys, monkeypatch):
-    found = re.search(r"Found (\d+) of 15", output_of("quickstart.py", capsys, monkeypatch))
-    assert int(found[1]) >= 14
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # seed_everything writes to it.
+    output = output_of("quickstart.py", capsys, monkeypatch)
+    assert len(output.splitlines()) < 25, "the result must not be buried"
+    selected = re.findall(r"^  (\w+) +[\d.]+ +[+-]", output, re.MULTILINE)
+    assert set(selected[:4]) == {"rain", "snowmelt", "sluice", "level"}
 
 
 def test_existing_script(capsys, monkeypatch):
