@@ -45,7 +45,7 @@ GATE_TUNINGS = {1: GateTuning(), 2: GateTuning()}
 # or stop early. Training shares out the rest.
 HOLD = 0.7
 # Only the part of a copy's lead above this is held, so that a gate without evidence can tie.
-LEAST_LEAD = 0.03
+LEAST_LEAD = 0.012
 # Opening a gate must lower the loss by this, times the root of the scan's odds against the
 # feature, times loss / rows.
 DOUBT_PENALTY = 30.0

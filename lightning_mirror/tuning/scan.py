@@ -30,7 +30,7 @@ OUTLIER = 3.0
 MAX_ROUNDS = 7
 WHITENED_ROUNDS = 3
 # Little is less than one term's entry, or than this share of the residuals' variance.
-SMALL_GAIN = 0.01
+SMALL_GAIN = 0.02
 MAX_TERMS = 48
 MAX_TERMS_A_FEATURE = 3
 MAX_PAIRS = 6

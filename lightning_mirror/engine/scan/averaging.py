@@ -56,7 +56,12 @@ def average(
     )
     sampler = _Sampler(blocks, rest, noise, [slot.term.copy for slot in slots])
     n_tested = len(model.copies()) + len(outside)
-    chances = sampler.run(n_tested, rng)
+    # A filter of a feature's own was picked for this target, and so flatters it.
+    prices = [
+        0.0 if term.filter is shared else np.log(term.feature.size) + term.filter_price / 2
+        for term in terms
+    ]
+    chances = sampler.run(n_tested, prices, rng)
     return {term.feature: chance for term, chance in zip(terms, chances, strict=True)}
 
 
@@ -145,8 +150,8 @@ class _Sampler:
         inverse = np.linalg.inv(overlaps[:, used] + np.eye(len(used)))
         return overlaps, inverse, inverse @ self.products[used]
 
-    def run(self, n_tested: int, rng: np.random.Generator) -> np.ndarray:
-        """(features, copies) probabilities."""
+    def run(self, n_tested: int, prices: list[float], rng: np.random.Generator) -> np.ndarray:
+        """(features, copies) probabilities. ``prices`` lower the features' log odds."""
         count = len(self.grams)
         n_sweeps = int(np.clip(tuning.GIBBS_DRAWS // count, *tuning.GIBBS_SWEEPS))
         burn_in, totals, fit = n_sweeps // 6, np.zeros((count, self.n_copies)), None
@@ -156,7 +161,7 @@ class _Sampler:
             for place in rng.permutation(count).tolist():
                 if self.acting.pop(place, None) is not None or fit is None:
                     fit = self._fit()
-                logs = np.append(self._log_evidence(place, *fit) + np.log(odds), 0)
+                logs = np.append(self._log_evidence(place, *fit) + np.log(odds) - prices[place], 0)
                 chances = np.exp(logs - logs.max())
                 chances /= chances.sum()
                 totals[place] += chances[:-1] * (sweep >= burn_in)
