@@ -153,3 +153,13 @@ def test_lists_and_positions_that_count_a_row_number():
     assert rows.feature_names == list("NABCY")
     with pytest.warns(MirrorWarning, match="Column 0 is 'a'.* it was 'No'"):
         MirrorDataModule.from_series(frame, controls=[0], **options)
+
+
+def test_an_ignored_part_of_the_date_and_a_merged_label():
+    path, options = written("short names")
+    assert len(lag_windows(read_table(path), ignore=["dy"], **options)[1]) == 190
+    path, options = written("case")
+    inputs = series_inputs(read_table(path), **options)
+    for spelling in ("sky=Sunny", "sky=sunny"):
+        design = inputs.design([spelling])
+        assert [design.columns[place].lower() for place in design.controls] == ["sky=sunny"]

@@ -232,3 +232,16 @@ def test_a_column_of_dates_keeps_windows_within_a_day():
     table = sessions()
     result = inputs(table.assign(session=table.date.dt.date), "--series session")
     assert len(result.rows) == 30 * 4
+
+
+def test_a_falling_counter_a_duration_and_a_change_of_rate_draw_warnings():
+    table = driven()
+    newest_first = table.assign(date=1900 + np.arange(120)).rename(columns={"date": "Jahr"})[::-1]
+    advised = inputs(newest_first, suggested(warned(inputs(newest_first))))
+    np.testing.assert_array_equal(advised.y, table.y[1:])
+    laps = [f"0:{row % 17 + 10}:{row % 50 + 10}" for row in range(120)]
+    assert "'lap' holds times of day or durations" in warned(inputs(table.assign(lap=laps)))
+    hourly = driven(freq="h")
+    assert not inputs(hourly.assign(clock=hourly.date.dt.strftime("%H:%M"))).warnings
+    minutes = pd.to_timedelta(np.cumsum(np.where(np.arange(120) < 40, 10, 60)), "min")
+    assert "came sooner" in warned(inputs(table.assign(date=table.date[0] + minutes)))

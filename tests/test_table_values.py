@@ -8,7 +8,7 @@ import pytest
 
 from lightning_mirror import MirrorWarning, lag_windows, select_features
 
-from .tables import assert_read_as, column, driven, inputs, suggested, warned
+from .tables import assert_read_as, column, csv, driven, inputs, suggested, warned
 
 TABLE = driven()
 
@@ -200,3 +200,23 @@ def test_na_among_place_codes_is_a_label(others):
 def test_na_among_other_labels_is_missing(others):
     table = driven().assign(kind=np.resize([*others * 5, "NA"], 120))
     assert "kind=NA" not in inputs(table, "--missing fill").names
+
+
+def test_a_letter_multiplies_only_where_it_is_no_unit():
+    table = driven()
+    is_odd = np.arange(120) % 9 == 0
+    kelvin = (table.x + 270).round(2)
+    result = inputs(table.assign(x=kelvin.astype(str) + np.where(is_odd, "", "K")))
+    np.testing.assert_array_equal(column(result, "x"), kelvin[:-1])
+    result = inputs(table.assign(x=table.x.astype(str) + np.where(is_odd, "bn", "m")))
+    np.testing.assert_allclose(column(result, "x"), (table.x * np.where(is_odd, 1e9, 1e6))[:-1])
+
+
+@pytest.mark.parametrize("label", ["Total", ""])
+def test_totals_below_a_table_without_dates_are_left_out(label):
+    table = driven().drop(columns="date")
+    table.insert(0, "week", np.arange(120) + 1)
+    sums = ",".join(f"{total:.2f}" for total in table.sum()[1:])
+    result = inputs(f"{csv(table)}{label},{sums}\n")
+    assert_read_as(result, table, "1 row")
+    assert "as totals" in warned(result)

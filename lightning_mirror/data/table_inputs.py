@@ -14,6 +14,7 @@ from ..core.alerts import MirrorWarning, warn
 from ..core.arguments import quoted
 from ..core.limits import require_memory
 from ..tables.arrays import as_list
+from ..tables.columns import label_key
 from .design import Design
 from .inputs import Inputs
 from .sliding import is_sliding, series_of, slide
@@ -36,13 +37,25 @@ class TableInputs(Inputs):
     reread: Callable[[], Inputs] | None = field(default=None, repr=False)
 
     def design(self, controls: Any, **options: Any) -> Design:
-        named = [*as_list(controls), *(self.groups if isinstance(self.groups, Mapping) else ())]
+        controls = [self._as_spelt(name) for name in as_list(controls)]
+        if isinstance(self.groups, Mapping):
+            groups = {self._as_spelt(name): label for name, label in self.groups.items()}
+            if groups != dict(self.groups):
+                return replace(self, groups=groups).design(controls, **options)
+        named = [*controls, *(self.groups if isinstance(self.groups, Mapping) else ())]
         asked = set(map(str, named))
         wanted = [name for name in self.spare if asked & {name, self.spare_sets.get(name)}]
         if wanted := self._counted_in_lists() or wanted:
             return self.with_spare(wanted).design(controls, **options)
         self._check_positions([int(place) for place in named if isinstance(place, Integral)])
         return super().design(controls, **options)
+
+    def _as_spelt(self, name: Any) -> Any:
+        """An indicator still answers to the spellings that were merged into it."""
+        sets = self.one_hot or {}
+        if not isinstance(name, str) or "=" not in name or name in as_list(self.names):
+            return name
+        return next((known for known in sets if label_key(known) == label_key(name)), name)
 
     def with_spare(self, names: list[str]) -> TableInputs:
         """Each takes its place in the table. A view of the series stays a view."""

@@ -28,7 +28,17 @@ from .units import UNIT_SIGN, is_unit
 # These are labels in a column of labels, and mean "missing" only among numbers.
 MISSING_AMONG_NUMBERS = re.compile(r"M|MM|(?i:nd|n\.?v\.?|k\.a\.|no ?data|none)|: ?[a-z]{1,3}|\*+")
 TRACE = ("t", "tr", "trace")
-MULTIPLIERS = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9, "T": 1e12}
+MULTIPLIERS = {
+    "": 1.0,
+    "k": 1e3,
+    "K": 1e3,
+    "m": 1e6,
+    "mn": 1e6,
+    "M": 1e6,
+    "B": 1e9,
+    "bn": 1e9,
+    "T": 1e12,
+}
 FLAG = re.compile(r"[A-Za-z]{1,3}|[*#]{1,3}|\(\w{1,2}\)")
 
 
@@ -173,7 +183,10 @@ class TextColumn:
         suffixes = {parts.suffix for parts in self.quantities.values()}
         if not marked:
             return self._sign(notes)
-        if len(suffixes) > 1 and suffixes <= set(MULTIPLIERS):
+        # Alone, "m" is metres, and "K" is kelvin where the numbers without it are much alike.
+        is_alike = max(values.values()) < 2 * min(values.values())
+        is_unit_alone = suffixes == {"", "m"} or (suffixes == {"", "K"} and is_alike)
+        if len(suffixes) > 1 and suffixes <= set(MULTIPLIERS) and not is_unit_alone:
             for i in marked:
                 values[i] *= MULTIPLIERS[self.quantities[i].suffix]
             notes.add(f"In {self.name!r}, {quoted(sorted(suffixes - {''}))} multiply the numbers.")

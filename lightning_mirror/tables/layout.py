@@ -11,17 +11,26 @@ from pandas.api import types
 
 from ..core.arguments import quoted, unknown_name
 from .arrays import as_list, column_names
-from .calendars import month_numbers
+from .calendars import is_calendar_name, month_numbers
 from .codes import declared_codes
 from .columns import TextColumn, label_key
 from .first_rules import PlainColumn, first_timeline
 from .header import clean_name
 from .notes import Notes
 from .options import FIRST_RULES, SeriesOptions, are_first_rules
-from .panels import Restarts, codes_of, find_restarts, is_panel, warn_of_blocks, warn_of_dated_panel
+from .panels import (
+    Restarts,
+    codes_of,
+    find_restarts,
+    is_panel,
+    telling_columns,
+    warn_of_blocks,
+    warn_of_dated_panel,
+)
 from .reshape import pivoted
 from .timeline import Timeline, find_timeline, n_dated_rows, numbered_timeline, with_timed_index
-from .units import unit_in_name
+from .totals import n_total_rows
+from .units import counted, unit_in_name
 
 
 class Layout:
@@ -63,6 +72,9 @@ class Layout:
             n_rows = n_dated_rows(frame, line, notes)
             frame, self.series = frame.iloc[:n_rows], self.series[:n_rows]
             self.times, self.time_names = line.times.iloc[:n_rows], line.used
+        elif self.infers and (n_totals := n_total_rows(frame)):
+            notes.alert(f"Left out, as totals: the last {counted(n_totals, 'row')}.")
+            frame, self.series = frame.iloc[:-n_totals], self.series[:-n_totals]
         self._check_series(frame)
         timely = [n for n in (line.used + line.others if line else []) if n not in self.targets]
         self.untested = [n for n in timely if n not in self.kept and _is_plain_number(frame[n])]
@@ -110,6 +122,8 @@ class Layout:
         if not self.infers:
             return first_timeline(frame, time, self.options.dayfirst, never)
         line = find_timeline(frame, time, self.options.dayfirst, self.series, never)
+        if line and not time and self._lacks_a_part(line, frame):
+            line = None
         is_dated = line is not None and types.is_datetime64_any_dtype(line.times)
         if line and is_dated and not self.series_names and line.times.is_unique:
             warn_of_dated_panel(frame, never + kept + line.used, self.notes)
@@ -129,6 +143,17 @@ class Layout:
         if not (line or restarts or self.series_names or kept):
             warn_of_blocks(frame, never, self.notes)
         return line
+
+    def _lacks_a_part(self, line: Timeline, frame: pd.DataFrame) -> bool:
+        """Whether a date made of parts repeats, as the options have taken one of them away."""
+        return (
+            self.options.duplicates == "error"
+            and any(map(is_calendar_name, self.ignored + self.series_names))
+            and types.is_numeric_dtype(frame[line.used[0]])
+            and len(line.used) > 1
+            and codes_of(self.series, line.times).max() < len(frame) - 1
+            and not telling_columns(frame, codes_of(self.series, line.times), self.targets)
+        )
 
     def _split_at(self, restarts: Restarts, frame: pd.DataFrame, is_time: bool) -> bool:
         """Takes the series that a restarting counter shows. False if it is not their time."""

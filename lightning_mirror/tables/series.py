@@ -101,6 +101,13 @@ class Series:
                 ids.append(name)
             elif values is not None and only_rises(values) and not self.options.difference:
                 rising.append(name)
+        for name in ids if self.times is None else ():
+            column = self.features[name]
+            if types.is_numeric_dtype(column) and column.is_monotonic_decreasing:
+                self.notes.alert(
+                    f"{name!r} counts down, and the rows are taken as oldest first. If they are "
+                    f"newest first, name it as time ({flags('time', [name])})."
+                )
         if ids:
             self.notes.add(
                 f"Row numbers and ids are left out: {quoted(ids)}. To test one, name it as keep, "

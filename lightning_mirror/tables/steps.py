@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..tuning.tables import BREAK_SHARE, GAP, MAX_HOLIDAY_DAYS, MAX_HOLIDAY_SHARE, MIN_BREAKS
+from ..tuning.tables import (
+    BREAK_SHARE,
+    EVEN_STEPS,
+    GAP,
+    MAX_HOLIDAY_DAYS,
+    MAX_HOLIDAY_SHARE,
+    MIN_BREAKS,
+)
 from .notes import Notes
 from .units import counted, duration
 
@@ -61,7 +68,8 @@ def find_gaps(
         noun = COUNTED_IN.fullmatch("year" if is_yearly else name)
         step = Step(noun=noun[1].lower(), size=usual) if noun else Step()
     if n_short := int(np.sum(~is_first & (steps * GAP < usual))):
-        notes.add(
+        is_uneven = n_short > (1 - EVEN_STEPS) * len(times)
+        (notes.alert if is_uneven else notes.add)(
             f"{counted(n_short, 'row')} came sooner than the usual step of {step.times(1)}. To "
             "average the rows to even steps, use resample (--resample)."
         )

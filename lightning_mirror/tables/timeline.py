@@ -38,6 +38,7 @@ class Timeline:
     others: list[str] = field(default_factory=list)
     how: str = ""
     guessed: dict[str, str] = field(default_factory=dict)
+    durations: list[str] = field(default_factory=list)
 
     def report(self, notes: Notes) -> None:
         how = f", {self.how}" if self.how else ""
@@ -46,6 +47,11 @@ class Timeline:
             notes.alert(
                 f"The column {name!r} counts like the {part}, and is taken for it. If it tells "
                 f"series apart, name it as series ({flags('series', [name])})."
+            )
+        if self.durations:
+            notes.alert(
+                f"{quoted(self.durations)} holds times of day or durations, and is not tested. To "
+                "test it, convert it to a number, such as seconds."
             )
         if self.others:
             notes.add(f"Other dates and times are left out: {quoted(self.others)}.")
@@ -116,7 +122,16 @@ def find_timeline(
         )
     line.guessed = {} if is_spread else line.guessed
     line.others = [name for name in dated + clocks if name not in line.used]
+    line.durations = [n for n in clocks if n in line.others and not _follows(frame[n], line.times)]
     return line
+
+
+def _follows(clock: pd.Series, times: pd.Series) -> bool:
+    """Whether a time of day only repeats the row's own, perhaps in another zone or at its end."""
+    if not types.is_datetime64_any_dtype(times):
+        return False
+    offsets = (times - time_of_day(clock)).dt.time
+    return offsets.nunique() <= 2
 
 
 def numbered_timeline(
