@@ -32,6 +32,7 @@ class Mirroring:
         self._incoming: stored.State | None = None
         self._run: Run | None = None
         self.serves_leaves = False
+        self.scan_targets: Tensor | None = None
 
     @property
     def run(self) -> Run:
@@ -84,7 +85,8 @@ class Mirroring:
     def started(self) -> Run:
         """The run, ready to serve. Under DDP all ranks must first call this together."""
         run = self.run
-        run.start(self.source.training().targets, self.ranks)
+        given = self.scan_targets
+        run.start(self.source.training().targets if given is None else given, self.ranks)
         return run
 
     def loaders(self, stage: str) -> Any:
@@ -102,7 +104,8 @@ class Mirroring:
         )
 
     def state(self) -> dict[str, Any]:
-        return stored.state_of(self.run)
+        # The rows of a restored run may never have been readable here.
+        return stored.state_of(self.run) if self._incoming is None else dict(self._incoming)
 
     def restore(self, state: stored.State) -> None:
         """A checkpoint's recipe, seed and number of decoys win over this release's defaults."""

@@ -36,6 +36,7 @@ class DartsSource(LibrarySource):
     """A row is one window of one series. The target's past is a control."""
 
     package, tried = "darts", "0.48.1"
+    keeps_callbacks = True
 
     def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
         dataset, columns = loader.dataset, Columns()

@@ -18,6 +18,7 @@ from ..core.progress import progress
 from ..engine.explain import check_training, explain
 from ..engine.mirroring import Mirroring
 from ..engine.options import MirrorOptions
+from ..engine.positions import each_target_once
 from ..engine.predictor import Predictor
 from ..engine.probe import examine
 from ..engine.ranks import Ranks
@@ -34,6 +35,7 @@ from .learning import Learning
 from .publishing import publish, repeat_warnings
 from .sources.contents import InputOptions
 from .sources.first_reading import load_weights
+from .sources.registry import source_for
 from .sources.trainer_data import serving_datamodule
 from .trainers import (
     Module,
@@ -98,8 +100,17 @@ class SelectorMixin(Base):
 
     def __getstate__(self) -> dict[str, Any]:
         # Libraries copy and store their callbacks. The rows and the Trainer stay behind.
-        left = {"mirroring": None, "_learning": None, "_attachment": ExitStack()}
-        return self.__dict__ | left
+        left = {"mirroring": None, "_learning": None, "_attachment": None}
+        # Plain values only, since Darts refuses to load any class that it was not told of.
+        plain = {"_selection": self._stored_selection(), "_address": vars(self._address)}
+        return self.__dict__ | left | plain
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _attachment=ExitStack())
+        if isinstance(state.get("_address"), dict):
+            self._selection, self._address = None, object.__new__(Address)
+            vars(self._address).update(state["_address"])
+            self.load_state_dict(state["_selection"])
 
     @property
     def selection(self) -> Selection | None:
@@ -165,6 +176,8 @@ class SelectorMixin(Base):
         if stage != "fit":
             if self._fitted.get("model") == likeness(pl_module):
                 self._gate_evaluation(trainer, pl_module, self._fitted.get("run"))
+            elif not self._fitted and source_for(pl_module).keeps_callbacks:
+                warn(UNGATED.format("a loaded copy of it predicts without that gate"))
             return
         check_strategy(trainer.strategy)
         if sum(isinstance(callback, SelectorMixin) for callback in callbacks_of(trainer)) > 1:
@@ -248,6 +261,7 @@ class SelectorMixin(Base):
             mirroring.restart()
         with self._borrowed(module, mirroring, trainer, module.device) as predictor:
             examine(mirroring, predictor, self._settings())
+            self._attachment.enter_context(each_target_once(mirroring, predictor))
         run = mirroring.run
         floor = floor_warning(run.design.n_tested, run.plan.n_decoys, self.fdr)
         for message in (floor, *run.design.doubts, *run.doubts):

@@ -40,6 +40,9 @@ CHANGED = (
 class LoaderSource(HookedSource):
     """A library with batches of its own kind overrides ``contents`` and ``predictor``."""
 
+    keeps_callbacks = False
+    """Whether a saved model is loaded with its callbacks as they were before the fit."""
+
     def __init__(self, data: UserData, options: InputOptions, n_decoys: int = 1) -> None:
         self.data, self.options, self.n_decoys = data, options, n_decoys
         self.inner, self.splits = data.inner, {}
