@@ -166,8 +166,8 @@ class NeuralForecastSource(LibrarySource):
                 is_code = design.codes[columns]
                 mean = values.new_tensor(np.where(is_code, 0, design.mean[columns]))
                 scale = values.new_tensor(np.where(is_code, 1, design.scale[columns]))
-                is_real = batch["is_real"][:, : slot.n_steps, None].to(values)
-                values = (values - mean) / scale * is_real
+                values = (values - mean) / scale
+            values = values * batch["is_real"][:, : slot.n_steps, None].to(values)
             # The first column of the past is the target, which keeps the library's scaling.
             first = int(slot.path == ("past",))
             places = windows["temporal_cols"].get_indexer(names[first:])
@@ -185,6 +185,7 @@ class NeuralForecastSource(LibrarySource):
         temporal = past.new_zeros(len(past), n_steps, len(names), 1)
         # A control needs no gradient, and that of a robust scaler can be NaN.
         temporal[:, :, 0, 0] = torch.cat([past[:, :, 0].detach(), batch["target"]], dim=1)
+        temporal[:, :, 0, 0] *= batch["is_real"][:, :n_steps]
         temporal[:, :, -1, 0] = batch["mask"][:, :n_steps]
         windows = {"temporal": temporal, "temporal_cols": names}
         with patch.object(module, "h", cut.n_trained):

@@ -68,7 +68,7 @@ class Panel:
 
 
 class Cut(NamedTuple):
-    """Some windows. Past the end the last step is repeated, and before the start all is zero."""
+    """Some windows. Outside its series a window repeats the nearest step, which is not real."""
 
     values: Tensor
     targets: Tensor
@@ -107,11 +107,11 @@ class Windows:
         firsts = panel.firsts[series, None]
         inside = np.maximum(np.minimum(steps, self.end - 1), firsts)
         places = torch.as_tensor(panel.offsets[series, None] + inside)
-        is_real = torch.as_tensor(steps >= firsts)
+        is_real = torch.as_tensor(steps == inside)
         return Cut(
-            panel.values[places] * is_real[:, :, None],
+            panel.values[places],
             panel.targets[places],
-            panel.mask[places] * torch.as_tensor(steps == inside),
+            panel.mask[places] * is_real,
             is_real,
             panel.static[torch.as_tensor(series)],
         )
