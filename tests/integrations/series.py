@@ -1,0 +1,54 @@
+"""A small panel with known drivers, and checks that all libraries share."""
+
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lightning_mirror import MirrorSelector, MirrorWarning
+
+PAST, KNOWN = ["rain", "wind", "noise"], ["price", "offer"]
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+QUIET |= {"accelerator": "cpu", "devices": 1}
+
+
+def panel(lengths=(300,), code_effect=0.0, static_effect=0.0, seed=0):
+    """y follows rain two steps later, and price at once: only price's future tells of it."""
+    rng, parts = np.random.default_rng(seed), []
+    for number, length in enumerate(lengths):
+        part = pd.DataFrame(rng.normal(size=(length, 5)), columns=PAST + KNOWN)
+        size, age = rng.normal(size=2)
+        kind, colour = rng.integers(3, size=(2, length))
+        y = np.roll(part["rain"], 2) - part["price"] + 0.3 * rng.normal(size=length)
+        y += code_effect * (kind == 1) + static_effect * size
+        part = part.assign(y=y, size=size, age=age).astype(np.float32)
+        part = part.assign(kind=kind.astype(str), colour=colour.astype(str))
+        parts.append(part.assign(series=f"s{number:02}", time=np.arange(length)))
+    return pd.concat(parts, ignore_index=True)
+
+
+def selector(**options):
+    return MirrorSelector(**{"filename": None, "verbose": False, "n_draws": 2, **options})
+
+
+def warns_of_gate():
+    return pytest.warns(MirrorWarning, match="shrunk by a gate")
+
+
+@contextmanager
+def silent_on_gate():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*shrunk by a gate", MirrorWarning)
+        yield
+
+
+def controls(selection):
+    return set(selection.settings["controls"])
+
+
+def assert_found(selection, *drivers):
+    """They lead. The level allows a null feature behind them now and then."""
+    assert set(selection.names[: len(drivers)]) == set(drivers)
+    assert len(selection.names) <= len(drivers) + 1
