@@ -36,7 +36,7 @@ def trained(copies, y, start, n_steps, total_steps):
 @pytest.mark.parametrize("total_steps", [500, 50_000])
 def test_a_missed_effect_opens_its_gate_and_the_other_gates_tie(total_steps):
     weights = trained(*problem(), 500, total_steps)
-    assert weights[0, 0] > 0.6
+    assert weights[0, 0] > 0.5
     assert weights[2, 1] >= 0.95 * HOLD
     assert (weights[:, 2:] == weights[0, 2:]).all()
     assert weights.min() >= 0

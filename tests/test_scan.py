@@ -5,6 +5,7 @@ from scipy.signal import lfilter
 
 from lightning_mirror.data.design import make_design
 from lightning_mirror.engine.scan import sample, starting_weights
+from lightning_mirror.engine.scan.targets import directions
 from lightning_mirror.simulate import autoregression, windows
 from lightning_mirror.tuning.decoys import automatic_decoys
 
@@ -66,6 +67,8 @@ def test_several_targets_of_many_steps_beside_a_constant_one():
     copies, noise = draw()
     both = np.column_stack([copies[:, 0, 2, 0] + noise, copies[:, 0, 5, 3] - noise[::-1]])
     steps = windows(both, 50).reshape(-1, 100)
+    steps = steps * np.arange(1, 101) + np.arange(100)
+    assert directions(steps, False, np.arange(len(steps)) > 0).overlap == 50
     assert_opens(scan(copies[:-49], np.column_stack([np.ones(len(steps)), steps])), [0, 3])
 
 

@@ -81,7 +81,7 @@ class GateRule:
         n_copies, n_features = state.weights.shape
         level, opening = state.start.amin(dim=0), state.start.sum(dim=0).to(loss.dtype)
         floor = HOLD * (level + (state.start - level - LEAST_LEAD).clamp(min=0))
-        doubt = ((1 - opening).clamp(min=0) / opening.clamp(min=1e-6)).sqrt()
+        doubt = (1 - opening).clamp(min=0) / opening.clamp(min=1e-6)
         penalty = self.sparsity * DOUBT_PENALTY * doubt * loss / self.n_rows
         state = self._with_moments(state, gradient + penalty.to(gradient.dtype))
         above = state.weights - floor

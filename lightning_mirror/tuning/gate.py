@@ -46,9 +46,9 @@ GATE_TUNINGS = {1: GateTuning(), 2: GateTuning()}
 HOLD = 0.7
 # Only the part of a copy's lead above this is held, so that a gate without evidence can tie.
 LEAST_LEAD = 0.012
-# Opening a gate must lower the loss by this, times the root of the scan's odds against the
-# feature, times loss / rows.
-DOUBT_PENALTY = 30.0
+# Opening a gate must lower the loss by this, times the scan's odds against the feature, times
+# loss / rows. The odds count in full, as a model magnifies a faint input, and its gradient with it.
+DOUBT_PENALTY = 50.0
 # A weight on its floor stores up to this many steps of pressure, so noise alone cannot lift it.
 SLACK_STEPS = 10
 

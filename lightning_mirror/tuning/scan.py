@@ -20,7 +20,7 @@ FREE_LAGS = (5, 32)
 
 # Akaike's price for a degree of freedom. With it, chance scores about alike in every size of term.
 PRICE = 2.0
-# A term may enter this far below the best score that chance would give. Its gate opens little.
+# A term may enter this far below the best score that chance would give. Refits may raise it.
 LENIENCY = 4.0
 
 # Residuals beyond this many standard deviations are outliers, and fitting one earns little more.
@@ -59,12 +59,12 @@ AVERAGED_COLUMNS = 2400
 GIBBS_DRAWS = 2400
 GIBBS_SWEEPS = (20, 60)
 
-# A gate is half open at this score above chance, and its odds grow e-fold with each step.
-HALF_OPEN = 8.0
-OPENING_STEP = 4.0
+# A gate's opening is the tanh of its score above chance, in units of this.
+SURE = 15.0
 # The opening of a gate with no evidence, for effects that the scan has no terms for.
 AJAR = 0.1
-# It shrinks, down to this, where residuals are slow: a network then fits any slow series by chance.
+# It shrinks, down to this, where residuals are slow or the targets of rows overlap: a network
+# then fits any slow series by chance.
 LEAST_AJAR = 1e-4
 # Copies share a gate by their likelihoods, to the power of one over this: the terms are inexact.
 TEMPERATURE = 2.0

@@ -54,25 +54,25 @@ def starting_weights(
     features = read_features(read, design, rows, n_copies, np.asarray(codes, bool), seed)
     values = targets.detach()[torch.from_numpy(rows)].cpu().double().numpy()
     rng = random_stream(seed, "scan")
-    columns = directions(values, is_classes, follows)
+    columns, overlap = directions(values, is_classes, follows)
     found = [judge(features, target, follows, rng) for target in track(columns, "Scan")]
+    inflation = max([overlap, *(verdicts.inflation for verdicts in found)])
+    ajar = max(tuning.AJAR / inflation, tuning.LEAST_AJAR)
     weights = np.zeros((n_copies, len(design.feature_names)))
     for feature in features:
         if feature.number != CONTROL:
-            weights[:, feature.number] = feature.in_given_order(_gate(feature, found))
+            weights[:, feature.number] = feature.in_given_order(_gate(feature, found, ajar))
     return torch.from_numpy(weights.astype(np.float32))
 
 
-def _gate(feature: Feature, found: list[Verdicts]) -> np.ndarray:
+def _gate(feature: Feature, found: list[Verdicts], ajar: float) -> np.ndarray:
     """As open as the surest direction of the target says; each has a say in the shares."""
     n_copies = len(feature.order)
     if not found:
-        return np.full(n_copies, tuning.AJAR / n_copies)
+        return np.full(n_copies, ajar / n_copies)
     beliefs = np.array([verdicts.of[feature].belief for verdicts in found])
-    say = (beliefs + 1e-12) / (beliefs.max() + 1e-12)
+    say = beliefs / (beliefs.max() + 1e-300)
     shares = softmax(say @ np.array([verdicts.of[feature].log_shares for verdicts in found]))
-    inflation = max(verdicts.inflation for verdicts in found)
-    ajar = max(tuning.AJAR / inflation**2, tuning.LEAST_AJAR)
     weights = beliefs.max() * shares + max(0, 1 - beliefs.max()) * ajar / n_copies
     # Just under 1, so that rounding cannot carry a sum above it.
     return weights * (1 - 1e-6)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ...tuning import scan as tuning
 from .averaging import average
@@ -63,5 +62,6 @@ def judge(
 
 
 def _verdict(scores: np.ndarray, chance: float) -> Verdict:
-    belief = expit((scores.max() - chance - tuning.HALF_OPEN) / tuning.OPENING_STEP)
+    """No belief at all up to the score that chance would give."""
+    belief = np.tanh(max(0.0, scores.max() - chance) / tuning.SURE)
     return Verdict(float(belief), scores / (2 * tuning.TEMPERATURE))
