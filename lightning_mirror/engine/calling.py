@@ -54,7 +54,8 @@ class Caller:
 
     def _cast(self, batch: Any) -> Any:
         """As Lightning does for "64-true" and "bf16-true"."""
-        dtype = next((w.dtype for w in self.module.parameters()), torch.float32)
+        weights = (w for w in self.module.parameters() if w.is_floating_point())
+        dtype = next((w.dtype for w in weights), torch.float32)
         if dtype == torch.float32:
             return batch
 

@@ -142,10 +142,12 @@ class DartsSource(LibrarySource):
         # A saved model holds its callbacks, and Darts loads only the classes that it was told of.
         callbacks = callbacks_of(module.trainer)
         add_safe_globals([type(one) for one in callbacks if isinstance(one, SelectorMixin)])
+        # Where the loss covers every position, each target is learnt once: see engine.positions.
         stride = getattr(getattr(self.inner, "train_dataset", None), "stride", 1)
 
         def on_forecast(module: Any, _: Any, result: Any) -> None:
-            if module.training:
+            # Under DDP a whole step is also a call of the module, and gives the loss.
+            if module.training and not isinstance(result, Tensor):
                 learn_from_last(result.prediction, 1, max(self._horizon, stride))
 
         with module.register_forward_hook(on_forecast):

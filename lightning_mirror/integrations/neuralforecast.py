@@ -204,6 +204,10 @@ def _point(module: Any, outputs: Any) -> Tensor:
         return module._inv_normalization(outputs, 0)
     location, scale = module._get_loc_scale(0)
     arguments = loss.scale_decouple(output=outputs, loc=location, scale=scale)
+    if getattr(loss, "distribution", None) == "ISQF":
+        # Its mean is that of samples. The knots of its quantile function have a gradient.
+        *_, heights, levels, location, scale = arguments
+        return location + scale * median_of(heights, levels[0, 0, 0])
     # The loss would keep this mean with its graph, and could then not be copied.
     with patch.object(loss, "distr_mean", None, create=True):
         options = getattr(loss, "distribution_kwargs", {})

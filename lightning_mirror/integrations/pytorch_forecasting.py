@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_forecasting import TimeSeriesDataSet
-from pytorch_forecasting.metrics import DistributionLoss, MultiLoss
+from pytorch_forecasting.metrics import DistributionLoss, MultiLoss, MultivariateDistributionLoss
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -142,10 +142,10 @@ def _point(loss: Any, outputs: Tensor) -> Tensor:
         # Its own to_prediction often averages samples, which have no gradient.
         with suppress(NotImplementedError):
             centre = centre_of(loss.map_x_to_distribution(outputs))
+            # A joint distribution of the batch's rows has the steps as its first axis.
+            centre = centre.T if isinstance(loss, MultivariateDistributionLoss) else centre
             if centre.shape == outputs.shape[:2]:
                 return centre
-            if centre.shape == outputs.shape[1::-1]:  # A joint distribution of the batch's rows.
-                return centre.T
     point = loss.to_prediction(outputs)
     # Of classes, the scores are explained.
     return point if point.is_floating_point() else outputs

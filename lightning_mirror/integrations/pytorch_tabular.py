@@ -78,7 +78,7 @@ class TabularSource(LibrarySource):
         if not fresh:
             return
         seen: dict[nn.Module, list[Tensor]] = {layer: [] for layer in fresh}
-        split, weight = self.training(), next(module.parameters())
+        split, weight = self.training(), next(iter(fresh.values())).running_mean
         rows = torch.arange(0, len(split.design), 1 + len(split.design) // NORM_ROWS)
         with ExitStack() as stack:
             for layer in fresh:

@@ -12,6 +12,7 @@ from lightning_mirror import MirrorSelector, MirrorWarning
 PAST, KNOWN = ["rain", "wind", "noise"], ["price", "offer"]
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 QUIET |= {"accelerator": "cpu", "devices": 1}
+TWO_PROCESSES = {"devices": 2, "strategy": "ddp_fork_find_unused_parameters_true"}
 
 
 def panel(lengths=(300,), code_effect=0.0, static_effect=0.0, seed=0):

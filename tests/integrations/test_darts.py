@@ -8,6 +8,7 @@ from .series import (
     KNOWN,
     PAST,
     QUIET,
+    TWO_PROCESSES,
     assert_found,
     controls,
     panel,
@@ -31,14 +32,14 @@ def series(frame, columns, static=None):
     ]
 
 
-def make(callbacks, kind=models.DLinearModel, **options):
+def make(callbacks, kind=models.DLinearModel, trainer=QUIET, **options):
     settings = {"input_chunk_length": 4, "output_chunk_length": 2, "batch_size": 64, "n_epochs": 6}
     if kind is models.DLinearModel:
         settings["kernel_size"] = 3
     return kind(
         random_state=0,
         optimizer_kwargs={"lr": 0.03},
-        pl_trainer_kwargs={"callbacks": callbacks, **QUIET},
+        pl_trainer_kwargs={"callbacks": callbacks, **trainer},
         **settings | options,
     )
 
@@ -147,6 +148,12 @@ def test_predicting_saving_and_loading_warn():
 
 def _covariates():
     return {"past_covariates": series(panel(), PAST), "future_covariates": series(panel(), KNOWN)}
+
+
+def test_two_processes_report_to_the_users_selector():
+    chosen = selector()
+    fit(make([chosen], trainer=QUIET | TWO_PROCESSES), panel())
+    assert_found(chosen.selection, "rain", "price")
 
 
 def test_what_cannot_be_selected_is_refused():

@@ -6,6 +6,7 @@ from .series import (
     KNOWN,
     PAST,
     QUIET,
+    TWO_PROCESSES,
     assert_found,
     controls,
     panel,
@@ -31,7 +32,7 @@ def fit(callbacks, frame, kind=models.MLP, static=(), val_size=0, **options):
     settings |= {"h": 2, "input_size": 4, "max_steps": 40, "val_check_steps": 20}
     settings |= {"windows_batch_size": 128, "learning_rate": 0.02, **SIZES.get(kind, {})}
     settings |= options
-    forecaster = library.NeuralForecast([kind(callbacks=callbacks, **settings, **QUIET)], freq=1)
+    forecaster = library.NeuralForecast([kind(callbacks=callbacks, **QUIET | settings)], freq=1)
     names = [*settings["hist_exog_list"], *settings["futr_exog_list"]]
     names += [name for name in ("available_mask", "sample_weight") if name in frame]
     forecaster.fit(
@@ -106,6 +107,7 @@ def test_controls_reach_the_network_as_they_do_without_the_selector(options):
     [
         {"loss": losses.MQLoss()},
         {"loss": losses.GMM(n_components=2), "scaler_type": "standard"},
+        {"loss": losses.DistributionLoss("ISQF")},
         {"kind": models.DeepAR, "max_steps": 60},
     ],
 )
@@ -139,6 +141,12 @@ def test_predicting_and_saving_warn():
     with warns_of_gate():
         forecaster.save("saved")
     assert library.NeuralForecast.load("saved").predict().equals(before)
+
+
+def test_two_processes_report_to_the_users_selector():
+    chosen = selector()
+    fit([chosen], panel([150, 150]), **TWO_PROCESSES)
+    assert_found(chosen.selection, "rain", "price")
 
 
 def test_a_multivariate_model_is_refused():

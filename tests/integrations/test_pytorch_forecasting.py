@@ -93,6 +93,13 @@ def test_a_distribution_behind_a_normaliser_of_each_window():
     assert not chosen.mirroring.run.design.codes.any()
 
 
+def test_a_joint_distribution_of_the_rows():
+    chosen, loss = selector(), library.metrics.MultivariateNormalDistributionLoss(rank=2)
+    fit([chosen], dataset(panel(), past=[]), library.DeepAR, loss=loss)
+    assert_found(chosen.selection, "price")
+    assert not chosen.selection.diagnostics.warnings
+
+
 def test_several_targets():
     chosen, frame = selector(), panel()
     frame["z"] = frame["offer"] + 0.1 * frame["y"]

@@ -64,3 +64,9 @@ def test_a_mixture_density_network():
     )
     fit(chosen, table(), mixture)
     assert_found(chosen.selection, "rain", "price", "kind")
+
+
+def test_a_model_whose_first_parameter_is_a_whole_number():
+    chosen = selector()
+    fit(chosen, table(), models.NodeConfig(task="regression", num_trees=8, depth=2))
+    assert_found(chosen.selection, "rain", "price", "kind")
