@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from pytorch_forecasting.metrics import DistributionLoss, MultiLoss, Multivariat
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ..core.alerts import warn
 from ..engine.form import UNREAD, Form, Slot
 from ..engine.gathering import Contents
+from ..engine.source import Serve
+from ..plugin.alone import UNGATED
 from .base import LibrarySource
 from .columns import Columns
 from .forecasts import centre_of
@@ -111,6 +115,14 @@ class ForecastingSource(LibrarySource):
         losses = module.loss.metrics if isinstance(module.loss, MultiLoss) else [module.loss]
         pairs = zip(losses, _listed(module(inputs)["prediction"]), strict=True)
         return _whole([_point(*pair) for pair in pairs], inputs, self._horizon)
+
+    @contextmanager
+    def while_fitting(self, module: Any, serve: Serve) -> Iterator[None]:
+        trainer = module.trainer
+        yield
+        # The usual next step is load_from_checkpoint and predict, which no callback sees.
+        if trainer.is_global_zero and getattr(trainer.checkpoint_callback, "best_model_path", None):
+            warn(UNGATED.format("a model loaded from its checkpoints predicts without that gate"))
 
 
 def _unknown(dataset: Any) -> set[str]:

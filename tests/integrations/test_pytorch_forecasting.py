@@ -54,6 +54,13 @@ def test_a_trainer_goes_through_the_gate_and_the_models_own_predict_warns():
     assert library.NHiTS.load_from_checkpoint("model.ckpt", weights_only=False).hparams.x_reals
 
 
+def test_a_fit_that_leaves_checkpoints_warns_of_them():
+    data = dataset(panel((80,)))
+    trainer = L.Trainer(max_epochs=1, callbacks=[selector()], **QUIET)
+    with warns_of_gate():
+        trainer.fit(library.NHiTS.from_dataset(data, hidden_size=4), data.to_dataloader())
+
+
 def test_the_tutorials_options_on_a_panel():
     """Ragged windows, categories, static columns, lags, and columns that the data set adds."""
     chosen = selector()
@@ -69,6 +76,7 @@ def test_the_tutorials_options_on_a_panel():
         past=["rain", "noise"],
         lags={"rain": [1], "y": [2]},
         scalers={"rain": None},
+        target_normalizer=library.GroupNormalizer(groups=["series"]),
         add_relative_time_idx=True,
         add_target_scales=True,
         add_encoder_length=True,
