@@ -31,16 +31,6 @@ class Diagnostics:
     def with_warning(self, message: str) -> Diagnostics:
         return replace(self, warnings=(*self.warnings, message))
 
-    def with_skill(self, skill: float | None) -> Diagnostics:
-        scored = replace(self, skill=skill)
-        if skill is None or skill > 0:
-            return scored
-        return scored.with_warning(
-            "The model does not beat a constant on held-out rows, so true features may be "
-            "missing and those selected may not carry over to other periods. Use more rows, "
-            "another model, or difference a target that drifts."
-        )
-
 
 def pooled(runs: Sequence[Diagnostics]) -> Diagnostics:
     """Means of the figures, and the names and warnings that at least half of the runs give."""
