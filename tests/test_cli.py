@@ -67,6 +67,8 @@ def test_an_empty_selection_is_a_result(capsys):
         ([*COMMAND, "--lookback", "500"], "Too few rows"),
         ([*COMMAND, "--model", "linear", "--method", "f_test", "--n-decoys", "3"], "no decoys"),
         ([*COMMAND, "--n-decoys", "many"], "auto or a whole number"),
+        ([*COMMAND, "--statistic", "median"], "'pointwise', 'mean'"),
+        ([*COMMAND, "--model", "linear", "--method", "t"], "'mirror', 'f_test'"),
         ([*COMMAND, "--attribution", "magic"], "attribution must be"),
         (["fit", "--config", "nothing.yaml"], "nothing.yaml"),
         (["fit", "--data.simulate=factor", "--model.backbone=cnn"], "backbone must be"),

@@ -101,7 +101,7 @@ def _method(select: argparse.ArgumentParser) -> None:
     add(
         "--attribution", metavar="NAME", help="shap (default), smoothed_shap, gradient, or Captum's"
     )
-    add("--statistic", choices=["pointwise", "mean"], help="(pointwise)")
+    add("--statistic", metavar="NAME", help="pointwise (default) or mean")
     add("--n-draws", type=int, metavar="N", help="draws of the attribution (10)")
     add("--sparsity", type=float, metavar="X", help="a factor on the gate's penalty (1)")
     add("--no-gate", dest="gate", action="store_false", help="train on all mirrored channels")
@@ -112,6 +112,6 @@ def _method(select: argparse.ArgumentParser) -> None:
     add("--accelerator", metavar="NAME", help="cpu, gpu or auto (default)")
 
     add = select.add_argument_group("the linear model").add_argument
-    add("--method", choices=["mirror", "f_test"], help="(mirror)")
+    add("--method", metavar="NAME", help="mirror (default) or f_test")
     add("--noise", choices=["robust", "ols", "gls"], help="(robust)")
     add("--screen", choices=["auto", "group_lasso", "none"], help="(auto)")
