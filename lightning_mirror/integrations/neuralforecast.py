@@ -106,7 +106,7 @@ class NeuralForecastSource(LibrarySource):
 
     @contextmanager
     def while_fitting(self, module: Any, serve: Serve) -> Iterator[None]:
-        if module.MULTIVARIATE:
+        if module.n_series > 1:
             raise ValueError(MULTIVARIATE.format(type(module).__name__))
         with self.expecting():
             create, sample = module._create_windows, module._sample_windows
@@ -160,6 +160,8 @@ class NeuralForecastSource(LibrarySource):
             values, columns = pick(batch, slot.path).to(temporal), np.array(slot.columns)
             names = np.array(design.columns)[columns]
             if not slot.has_time:
+                # A multivariate model takes one row a series, and has a single series here.
+                values = values[:1] if cut.is_multivariate else values
                 windows = windows | {"static": values, "static_cols": pd.Index(cut.static)}
                 continue
             if cut.is_scaled:
@@ -230,7 +232,7 @@ class _Cut:
         self.first_origin = 1 if module.start_padding_enabled else self.n_past
         self.is_scaled = module.scaler.scaler_type not in (None, "identity")
         self.rows_a_call = min(module.windows_batch_size or BLOCK_ROWS, BLOCK_ROWS)
-        self.target = "y"
+        self.is_multivariate, self.target = module.MULTIVARIATE, "y"
 
     def panel(self, dataset: Any) -> Panel:
         self.target = dataset.temporal_cols[dataset.y_idx]

@@ -88,7 +88,7 @@ def test_a_panel_counts_each_window_once_and_tests_its_static_covariates():
     assert np.bincount(design.series).tolist() == [length - 5 for length in lengths]
     first = design.windows[design.rows[:7], 0, design.columns.index("y")]
     np.testing.assert_array_equal(first, frame["y"][:7])
-    assert {"rain", "price"} <= set(chosen.selection.names)
+    assert_found(chosen.selection, "rain", "price", "size")
     assert chosen.selection.feature_names[-2:] == ["size", "age"]
 
 
@@ -124,6 +124,23 @@ def test_unnamed_doubles_with_encoders_and_instance_norm():
     assert_found(chosen.selection, "0")
     assert controls(chosen.selection) == {"0 (past_target)", "darts_enc_pc_pos_relative"}
     assert torch.get_default_dtype() == torch.float32
+
+
+def test_a_data_set_of_the_users_own_is_named_by_position():
+    class Own(darts.utils.data.TorchTrainingDataset):
+        rows = darts.utils.data.SequentialTorchTrainingDataset(
+            series(panel(), ["y"]), series(panel(), PAST), None, 4, 2
+        )
+
+        def __len__(self):
+            return len(self.rows)
+
+        def __getitem__(self, index):
+            return self.rows[index]
+
+    chosen = selector()
+    make([chosen]).fit_from_dataset(Own())
+    assert_found(chosen.selection, "past_covariates[0]")
 
 
 def test_the_users_controls_and_groups_are_kept():

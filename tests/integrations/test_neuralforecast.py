@@ -129,7 +129,7 @@ def test_categories_and_static_covariates_of_a_panel_are_tested():
         cat_exog_list=["kind", "colour"],
         categorical_cardinalities={"kind": 3, "colour": 3},
     )
-    assert {"rain", "price", "kind"} <= set(chosen.selection.names)
+    assert {"rain", "price", "kind", "size"} <= set(chosen.selection.names)
     assert {"size", "age", "colour"} <= set(chosen.selection.feature_names)
     assert controls(chosen.selection) == {"y", "hour"}
 
@@ -149,7 +149,10 @@ def test_two_processes_report_to_the_users_selector():
     assert_found(chosen.selection, "rain", "price")
 
 
-def test_a_multivariate_model_is_refused():
+def test_a_multivariate_model_takes_a_single_series():
+    chosen = selector()
+    fit([chosen], panel(), models.TSMixerx, ["size"], 40, n_series=1, ff_dim=8, n_block=1)
+    assert_found(chosen.selection, "rain", "price")
     with pytest.raises(ValueError, match="all series in one window"):
         fit([selector()], panel([80, 80]), models.MLPMultivariate, n_series=2, hidden_size=4)
 
