@@ -66,5 +66,9 @@ AJAR = 0.1
 # It shrinks, down to this, where residuals are slow or the targets of rows overlap: a network
 # then fits any slow series by chance.
 LEAST_AJAR = 1e-4
+# A feature that explains the residuals' size, by this many times the score of chance, is opened
+# this far instead. Its copies stay level: only training can tell a product from uneven noise.
+SUSPECT = 4.0
+SUSPECT_AJAR = 0.6
 # Copies share a gate by their likelihoods, to the power of one over this: the terms are inexact.
 TEMPERATURE = 2.0

@@ -73,6 +73,8 @@ def _gate(feature: Feature, found: list[Verdicts], ajar: float) -> np.ndarray:
     beliefs = np.array([verdicts.of[feature].belief for verdicts in found])
     say = beliefs / (beliefs.max() + 1e-300)
     shares = softmax(say @ np.array([verdicts.of[feature].log_shares for verdicts in found]))
+    if any(feature in verdicts.suspects for verdicts in found):
+        ajar *= tuning.SUSPECT_AJAR / tuning.AJAR
     weights = beliefs.max() * shares + max(0, 1 - beliefs.max()) * ajar / n_copies
     # Just under 1, so that rounding cannot carry a sum above it.
     return weights * (1 - 1e-6)

@@ -34,6 +34,7 @@ class Search:
         self.outsiders: list[Term] = []
         self.tried: dict[Feature, Term] = {}
         self.nominees: list[Nominee] = []
+        self.spreads: dict[Feature, np.ndarray] = {}
 
     def run(self, n_rounds: int) -> dict[Feature, np.ndarray]:
         """Improve the model, and return the score of every copy of every feature."""
@@ -58,6 +59,7 @@ class Search:
             picks = sum(1 + len(model.pairs_of(slot)) for slot in model.slots_of(feature))
             inside[feature] = model.contest(feature) - (picks - 1) * (self.entry + tuning.LENIENCY)
         self.nominees = findings.ranked(MEAN, {}, len(findings.scores))
+        self.spreads = {feature: scores[:, SPREAD] for feature, scores in findings.scores.items()}
         return self._contests_outside(findings) | inside
 
     def terms_outside(self) -> list[Term]:

@@ -23,9 +23,13 @@ class Verdict(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """``inflation`` is how far slow residuals mislead a fit that takes rows as independent."""
+    """``inflation`` is how far slow residuals mislead a fit that takes rows as independent.
+
+    ``suspects`` explain the size of the residuals, as a factor of a product that no term fits does.
+    """
 
     of: dict[Feature, Verdict]
+    suspects: set[Feature]
     inflation: float
 
 
@@ -58,7 +62,14 @@ def judge(
         for feature in dict.fromkeys(term.feature for term in lost):
             again = _verdict(model.contest(feature), chance)
             verdicts[feature] = max(verdicts[feature], again, key=lambda one: one.belief)
-    return Verdicts(verdicts, (1 + memory) / (1 - memory))
+    return Verdicts(verdicts, _suspects(search.spreads, chance), (1 + memory) / (1 - memory))
+
+
+def _suspects(spreads: dict[Feature, np.ndarray], chance: float) -> set[Feature]:
+    """One copy must stand far above the others, so that no neighbour can be the cause."""
+    ranked = {feature: np.sort(scores) for feature, scores in spreads.items() if len(scores) > 1}
+    bar = tuning.SUSPECT * chance
+    return {feature for feature, s in ranked.items() if s[-1] > max(2 * s[-2], s[-2] + bar)}
 
 
 def _verdict(scores: np.ndarray, chance: float) -> Verdict:
