@@ -4,6 +4,8 @@
 MAX_ROWS = 12_000
 MIN_ROWS = 256
 MAX_VALUES = 2**27
+# A very wide design may take twice the values to reach this many rows, as it needs them most.
+WANTED_ROWS = 2_500
 STRETCH_ROWS = 64
 # Each direction of a target with several outputs costs a search of its own.
 MAX_DIRECTIONS = 4

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...core.progress import track
 from ...core.seeds import random_stream
 from ...data.design import CONTROL, Design
-from ...tuning.scan import MAX_ROWS, MAX_VALUES, MIN_ROWS, STRETCH_ROWS
+from ...tuning.scan import MAX_ROWS, MAX_VALUES, MIN_ROWS, STRETCH_ROWS, WANTED_ROWS
 from .filters import broad_filters
 
 # Values are kept as 16-bit multiples of one thousandth of a standard deviation.
@@ -68,7 +68,8 @@ class Feature:
 
 def choose_rows(design: Design, n_copies: int) -> np.ndarray:
     width = n_copies * len(design.columns) * (design.n_steps + len(broad_filters(design.n_steps)))
-    count = int(np.clip(MAX_VALUES // width, MIN_ROWS, MAX_ROWS))
+    affordable = np.clip(WANTED_ROWS, MAX_VALUES // width, 2 * MAX_VALUES // width)
+    count = int(np.clip(affordable, MIN_ROWS, MAX_ROWS))
     if len(design) <= count:
         return np.arange(len(design))
     starts = np.linspace(0, len(design) - STRETCH_ROWS, count // STRETCH_ROWS).astype(int)
