@@ -20,7 +20,6 @@ from ..mirrors.registry import MIRRORS
 from ..mirrors.rows import MirroredRows
 from ..tuning.attribution import DISTANCE_ROWS, QUICK_DISTANCE_ROWS
 from ..tuning.gate import GATE_TUNINGS
-from ..tuning.mirror import VERSIONS
 from .gate_rule import GateRule
 from .mixers.base import Mixer
 from .mixers.branches import Branches
@@ -120,8 +119,7 @@ class Run:
     def _fit(self) -> None:
         if self.mirror is None:
             kind = MIRRORS[self.plan.options.mirror]
-            version = min(self.plan.reading.recipe, VERSIONS[-1])
-            self.mirror = kind(self.design, self.plan.n_decoys, version)
+            self.mirror = kind(self.design, self.plan.n_decoys, self.plan.reading.recipe)
 
     def _refine(self, ranks: Ranks, *problem: Any) -> Refined:
         if self._refined is not None:
