@@ -46,7 +46,7 @@ def driven(rng, column, slope=1.0):
 
 
 def words_of(page):
-    return html.unescape(re.sub(r"<[^>]*>", " ", page))
+    return html.unescape(re.sub(r"<[^>]*>", " ", re.sub("</?span>", "", page)))
 
 
 def top_box(page):

@@ -13,6 +13,7 @@ from .words import number, shown_name
 WIDTH, HEIGHT = 300, 170
 LEFT, RIGHT, TOP, BOTTOM = 52, 14, 10, 24
 MAX_LEVELS = 12
+MAX_TICK_LETTERS = 20
 
 
 def bar_chart(rows: list[tuple[str, str, float, str, str]]) -> str:
@@ -42,10 +43,7 @@ def curve_chart(curve: Curve, when: str) -> str:
 def _line(curve: Curve) -> str:
     values, effects = np.array(curve.values), np.array(curve.effects)
     y_ticks = _round_values(min(effects.min(), 0), max(effects.max(), 0), 4)
-    x_ticks = _round_values(values[0], values[-1], 5)
-    x_ticks = x_ticks[(x_ticks >= values[0]) & (x_ticks <= values[-1])]
-    if len(values) == 2 and np.allclose(values, (0, 1), atol=1e-4):
-        x_ticks = values
+    x_ticks = _value_ticks(values)
 
     def across(value: float) -> str:
         return f"{np.interp(value, values[[0, -1]], (LEFT, WIDTH - RIGHT)):.1f}"
@@ -81,9 +79,20 @@ def _round_values(low: float, high: float, n_steps: int) -> np.ndarray:
     return np.asarray(MaxNLocator(n_steps, steps=[1, 2, 5, 10]).tick_values(low, high))
 
 
+def _value_ticks(values: np.ndarray) -> np.ndarray:
+    """Whole numbers for a count or a code, and no more labels than fit."""
+    slack = 1e-4 * np.ptp(values)
+    ticks = _round_values(values[0], values[-1], 5)
+    ticks = ticks[(ticks >= values[0] - slack) & (ticks <= values[-1] + slack)]
+    if np.abs(values - values.round()).max() < slack:
+        ticks = ticks[np.abs(ticks - ticks.round()) < slack]
+    n_letters = sum(len(_tick(tick, values)) for tick in ticks)
+    return ticks[::2] if n_letters > MAX_TICK_LETTERS else ticks
+
+
 def _tick(tick: float, values: np.ndarray) -> str:
     """Undoing the standardisation leaves a zero slightly off."""
-    return "0" if abs(tick) < 1e-6 * np.ptp(values) else f"{tick:.6g}"
+    return "0" if abs(tick) < 1e-6 * np.ptp(values) else f"{tick:.8g}"
 
 
 def _levels(curve: Curve) -> str:

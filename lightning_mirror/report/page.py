@@ -5,6 +5,7 @@ The answer and every warning come first, in plain words. The method's own terms 
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from html import escape
 
@@ -68,10 +69,12 @@ def _source(selection: Selection) -> str | None:
         parts.append(f" of {asked['n_series']:,} series")
     if "file" in settings:
         parts.append(f" from {settings['file']}")
-    if asked.get("start"):
+    # A counter's first and last number, or a step of "1 row", would tell a reader nothing.
+    has_dates = asked.get("time") and asked.get("step") != "1 row"
+    if has_dates and asked.get("start"):
         start, end = (asked[key].removesuffix(" 00:00:00") for key in ("start", "end"))
         parts.append(f", {start} to {end}")
-    if asked.get("time") and asked.get("lookback", 1) > 1:
+    if has_dates and asked.get("lookback", 1) > 1:
         parts.append(f". A step is {asked['step']}")
     return "".join(parts) + "."
 
@@ -137,10 +140,10 @@ def _next(selection: Selection) -> str:
     settings = selection.settings
     if "next_command" not in settings:
         return ""
-    return (
-        f"<div><h3>Next, {escape(settings['next_reason'])}</h3>"
-        f"<pre>{escape(settings['next_command'])}</pre></div>"
-    )
+    # A line then breaks between flags, and not after a flag's dashes.
+    flags = re.split(" (?=--)", settings["next_command"])
+    command = " ".join(f"<span>{escape(flag)}</span>" for flag in flags)
+    return f"<div><h3>Next, {escape(settings['next_reason'])}</h3><pre>{command}</pre></div>"
 
 
 def _impact(selection: Selection) -> str:

@@ -13,6 +13,7 @@ small, .quiet, figcaption { color: #55606c; font-size: .88rem }
 .warning { background: #fff4e5 } .warning h3 { color: #8f3f05 }
 pre { white-space: pre-wrap; background: #f3f5f7; padding: .6rem .8rem; margin: .4rem 0;
       font-size: .85rem; user-select: all }
+pre span { display: inline-block }
 .bars { margin: .8rem 0; font-variant-numeric: tabular-nums }
 .row { display: grid; grid-template-columns: minmax(0, 2fr) minmax(0, 3fr); gap: 0 .8rem;
        align-items: center; padding: .2rem 0 }
