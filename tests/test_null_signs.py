@@ -20,8 +20,8 @@ LEVEL = 0.2
 N_RUNS = 4
 N_ROWS, N_STEPS, N_FEATURES, N_TRUE = 640, 3, 44, 8
 EPOCHS, BATCH_SIZE = 10, 64
-# A shut gate gives a statistic of zero, which has no sign. A mild penalty leaves more of them open.
-SPARSITY = 0.3
+# The copies behind a shut gate tie, and a zero has no sign. A very mild penalty opens the gates.
+SPARSITY = 0.01
 # The largest null statistics of a run are those that cross the threshold or set it.
 N_LARGEST = 5
 # In standard errors. Fair, independent signs go past this once in a thousand checks.
