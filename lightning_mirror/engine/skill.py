@@ -52,11 +52,13 @@ def with_skill(diagnostics: Diagnostics, run: Run, predictor: Predictor) -> Diag
     if held is None:
         is_idle = fitted is not None and fitted <= NO_SKILL
         return diagnostics.with_warning(LEARNT_NOTHING.format("")) if is_idle else diagnostics
+    # On few rows, a little skill can be luck.
+    is_none = held <= max(NO_SKILL, 0.5 / len(predictor.source.splits[str(name)].design) ** 0.5)
     gap = 0.0 if fitted is None else fitted - held
-    if fitted is not None and fitted > FAIR_SKILL and (held <= NO_SKILL or gap > OVERFIT_GAP):
-        verb = "does not beat" if held <= NO_SKILL else "hardly beats"
+    if fitted is not None and fitted > FAIR_SKILL and (is_none or gap > OVERFIT_GAP):
+        verb = "does not beat" if is_none else "hardly beats"
         return diagnostics.with_warning(OVERFITTED.format(verb))
-    if held <= NO_SKILL:
+    if is_none or (fitted is not None and fitted <= NO_SKILL):
         return diagnostics.with_warning(LEARNT_NOTHING.format(" on held-out rows"))
     return diagnostics
 
