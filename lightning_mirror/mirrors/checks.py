@@ -75,7 +75,8 @@ def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) ->
         result = result.with_warning(
             "Most features drift like random walks, so the rows hold few independent "
             "observations and unrelated series can look related. Difference the series "
-            "(difference=True, --difference)."
+            "(difference=True, --difference), which asks what predicts the target's change in "
+            "place of its level."
         )
     return result
 
