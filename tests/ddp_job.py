@@ -38,7 +38,7 @@ class Record(Callback):
 
 class FailsOnRankOne(ConvClassifier):
     def forward(self, x):
-        if self.global_rank == 1 and self.global_step > 0 and not self.training and len(x) > 100:
+        if self.global_rank == 1 and self.global_step > 0 and self.trainer.predicting:
             raise ArithmeticError("rank one broke")
         return super().forward(x)
 

@@ -7,12 +7,12 @@ import torch
 from captum.attr import ShapleyValues
 from torch import nn
 
-from lightning_mirror import MirrorSelector, SequenceModel
+from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
 from lightning_mirror.attribution import shap_derivatives
 from lightning_mirror.attribution.smoothing import local_slopes, shapley_values, smoothed_shap_sums
 from lightning_mirror.attribution.task import Task, explainable
 
-from .helpers import assert_finds_the_drivers, easy_data, fitted
+from .helpers import assert_finds_the_drivers, easy_data, easy_problem, fitted
 
 
 def bent(x):
@@ -88,7 +88,7 @@ def test_smoothed_estimator_needs_no_gradient(rng):
 
 
 def test_modes_and_backends_are_set_and_restored():
-    model = nn.Sequential(nn.Dropout(), nn.BatchNorm1d(3).eval())
+    model = nn.Sequential(nn.Dropout(), nn.BatchNorm1d(3).eval(), nn.GRU(3, 3))
     with torch.inference_mode(), explainable(model):
         assert not model[0].training
         assert not torch.backends.cudnn.enabled
@@ -122,6 +122,24 @@ def test_exchanging_a_feature_and_its_decoy_negates_its_statistic_alone(gate, at
     np.testing.assert_allclose(
         selector.select(model, data).statistics, expected, rtol=2e-3, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("feature", [0, 1, 7], ids=["a driver", "a tied driver", "a tied null"])
+def test_an_exchange_before_the_scan_exchanges_the_trained_weights(feature):
+    X, y = easy_problem(n=300, p=8)
+    X[:, :, [1, 7]] = X[:, :, [1, 7]] > 1
+    outcomes = []
+    for order in ([0, 1, 2, 3], [2, 1, 0, 3]):
+        data = MirrorDataModule(X, y, n_decoys=3, sparsity=0.01, val_fraction=0)
+        data.mirrored([0])
+        copies = data.mirroring.run.rows["train"]._cache
+        copies[..., feature] = copies[:, order, :, feature]
+        selection = fitted(data, trainer_options={"max_epochs": 1}, n_draws=1)[0].selection
+        outcomes.append((data.gate_weights, np.abs(selection.statistics)))
+    expected = outcomes[0][0].clone()
+    expected[:, feature] = expected[order, feature]
+    torch.testing.assert_close(outcomes[1][0], expected, atol=1e-3, rtol=0)
+    np.testing.assert_allclose(outcomes[1][1], outcomes[0][1], atol=1e-3)
 
 
 @pytest.fixture(scope="module")

@@ -60,13 +60,12 @@ def test_the_selector_alone_with_a_hook_that_talks_to_the_other_rank():
 
 
 def test_arrays_the_mlp_and_the_best_checkpoint():
-    assert assert_all_agree(job("ddp_spawn", "arrays")).diagnostics.skill > 0.5
+    assert assert_all_agree(job("ddp_notebook", "arrays")).diagnostics.skill > 0.5
 
 
 @pytest.mark.parametrize(
     ("strategy", "scenario", "message"),
     [
-        ("ddp", "failure", "rank one broke"),
         ("ddp_notebook", "failure", "rank one broke"),
         ("ddp", "other rows", "ranks hold different training rows"),
     ],

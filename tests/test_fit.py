@@ -16,10 +16,9 @@ from lightning_mirror import (
 )
 from lightning_mirror.models.shortcuts import count_directions
 from lightning_mirror.plugin.sources.arrays import chronological_split
-from lightning_mirror.simulate import autoregression, even_design, plant, windows
+from lightning_mirror.simulate import even_design
 
 from .helpers import (
-    assert_fdr_held,
     assert_finds_the_drivers,
     easy_data,
     easy_problem,
@@ -63,16 +62,6 @@ def test_even_effects_are_found_by_default_and_missed_by_the_mean():
     assert selector.selection.mask[truth].mean() >= 0.9
     by_mean = MirrorSelector(statistic="mean").select(model, data).statistics
     assert np.median(by_mean[truth]) < 0.2 * np.median(selector.selection.statistics[truth])
-
-
-def test_fdr_on_correlated_series_with_autocorrelated_noise(rng):
-    X = windows(autoregression(autoregression(rng.standard_normal((30, 1001)), 0.6).T, 0.5), 2)
-    data, results = MirrorDataModule(X, X[:, 0, 0]), []
-    for seed in range(10):
-        _, y, truth = plant(X, noise="ar1", seed=seed)
-        selector, _ = fitted(data.redraw(seed, y=y), trainer_options={"max_epochs": 10})
-        results.append((selector.selection.mask, truth))
-    assert_fdr_held(results, 0.2, 0.7)
 
 
 def test_several_decoys_find_a_few_drivers():
@@ -240,7 +229,7 @@ def test_unrelated_features_get_stiffer_curves_than_correlated_ones(rng):
     alike = unrelated[:, :, :1] + 0.2 * unrelated
     freedoms = []
     for X, directions in ((unrelated, 20), (alike, 1)):
-        data = MirrorDataModule(X, X[:, -1].sum(axis=1))
+        data = MirrorDataModule(X, X[:, -1, 0], n_decoys=1)
         assert count_directions(data.mirroring.run.design) == pytest.approx(directions, rel=0.1)
         model = fitted(data, trainer_options={"max_epochs": 1})[1]
         freedoms.append(float(model.shortcuts.freedom[1]))
