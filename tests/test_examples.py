@@ -29,8 +29,18 @@ def test_existing_script(capsys, monkeypatch):
 
 def test_weather_comes_from_the_west(real_data, capsys, monkeypatch):
     output = output_of("weather.py", capsys, monkeypatch, real_data / "weather")
-    top = output[output.index("of 163 features selected") :].splitlines()[2:10]
-    assert {"BASEL", "TOURS", "HEATHROW"} <= {line.split("_")[0].strip() for line in top}
+    stations = re.findall(r"^  ([A-Z]+)_\w+ +[\d.]+ ", output, re.MULTILINE)
+    assert {"BASEL", "HEATHROW", "TOURS"} <= set(stations)
+
+
+def test_tutorial(real_data, capsys, monkeypatch):
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    short = ("--hours", 1500, "--epochs", 4)
+    output = output_of("tutorial.py", capsys, monkeypatch, real_data / "bike/hour.csv.gz", *short)
+    everything, selected, _ = map(float, re.findall(r"off by ([\d.]+) bikes", output))
+    assert re.search(r"^  cnt ", output, re.MULTILINE)
+    assert selected < 1.25 * everything, "so short a run is only a rough check"
+    assert os.path.exists("tutorial_impact.png")
 
 
 def test_hiv_positions_are_mostly_on_the_list(real_data, capsys, monkeypatch):

@@ -1,0 +1,85 @@
+"""From hourly bike rentals to a selection, a refit and its test error. See docs/tutorial.md.
+
+PATH is hour.csv of the UCI Bike Sharing data set (Fanaee-T and Gama 2013); it may be gzipped.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+
+import lightning as L
+import pandas as pd
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from lightning_mirror import MirrorSelector
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("path", metavar="PATH", type=Path)
+parser.add_argument("--epochs", type=int, default=15)
+parser.add_argument("--hours", type=int, default=6000, help="how many of the last hours to use")
+parser.add_argument("--seed", type=int, default=0)
+parser.add_argument("--pictures", type=Path, default=Path(), help="the folder for the charts")
+options = parser.parse_args()
+logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+
+# --8<-- [start:data]
+names = ["cnt", "hr", "weekday", "holiday", "weathersit", "temp", "hum", "windspeed"]
+table = pd.read_csv(options.path)[names].tail(options.hours).astype("float32")
+# Four weather series from a year earlier, which should say nothing new of today's rentals.
+earlier = pd.read_csv(options.path)[names[4:]].head(len(table)).add_prefix("old_")
+table = table.assign(**{name: column.to_numpy("float32") for name, column in earlier.items()})
+
+n_train = int(0.8 * len(table))
+mean, spread = table[:n_train].mean(), table[:n_train].std()
+series = torch.tensor(((table - mean) / spread).to_numpy("float32"))
+X, y = series[:-1].unfold(0, 24, 1).mT, series[24:, 0]
+train, test = slice(n_train - 24), slice(n_train, None)
+# --8<-- [end:data]
+
+
+# --8<-- [start:model]
+class Forecaster(L.LightningModule):
+    def __init__(self, n_inputs):
+        super().__init__()
+        self.lstm, self.head = nn.LSTM(n_inputs, 32, batch_first=True), nn.Linear(32, 1)
+
+    def forward(self, x):
+        return self.head(self.lstm(x)[0][:, -1])[:, 0]
+
+    def training_step(self, batch, batch_idx):
+        return nn.functional.mse_loss(self(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), lr=5e-3)
+
+
+def fit(inputs, callbacks=()):
+    L.seed_everything(options.seed, verbose=False)
+    model = Forecaster(inputs.shape[2])
+    loader = DataLoader(TensorDataset(inputs[train], y[train]), batch_size=64, shuffle=True)
+    L.Trainer(max_epochs=options.epochs, callbacks=list(callbacks), barebones=True).fit(
+        model, loader
+    )
+    return model
+
+
+# --8<-- [end:model]
+
+# --8<-- [start:select]
+selector = MirrorSelector(fdr=0.1, feature_names=list(table), verbose=False, filename=None)
+fit(X, [selector])
+selection = selector.selection
+print(selection)
+# --8<-- [end:select]
+for kind in ("impact", "curves"):
+    selection.plot(kind).savefig(options.pictures / f"tutorial_{kind}.png", dpi=80)
+
+# --8<-- [start:refit]
+for label, inputs in (("all inputs", X), ("selected inputs", selection.transform(X))):
+    errors = fit(inputs)(inputs[test]).detach() - y[test]
+    print(f"{label} ({inputs.shape[2]}): off by {errors.abs().mean() * spread['cnt']:.1f} bikes")
+errors = X[test, -1, 0] - y[test]
+print(f"repeating the last hour: off by {errors.abs().mean() * spread['cnt']:.1f} bikes")
+# --8<-- [end:refit]
