@@ -43,7 +43,7 @@ def arguments(description: str | None, runs: int, cells: Sequence[str]) -> argpa
     parser.add_argument("--first-seed", type=int, default=100, help="tuning used 0-49 and 1000 up")
     parser.add_argument("--workers", type=int, default=1, help="processes")
     parser.add_argument("--threads", type=int, default=1, help="threads a process")
-    parser.add_argument("--data", default="../shared/data", help="see docs/benchmarks.md")
+    parser.add_argument("--data", default="../shared/data", help="see docs/measurements.md")
     parser.add_argument("--fresh", action="store_true", help="forget these cells' stored runs")
     parser.add_argument("--stored", action="store_true", help="print stored runs; run nothing")
     return parser.parse_args()

@@ -1,5 +1,5 @@
 # The paper's Transformer simulation, weak signal, p = 300: its mirror, no gate, the mean statistic.
-# Its FDR is above the level (docs/benchmarks.md); drop the keys marked "paper" for our defaults.
+# Its FDR is above the level (docs/measurements.md); drop the keys marked "paper" for our defaults.
 # The paper cross-validates lr, weight_decay and dropout and does not print them: these are ours.
 data:
   simulate: factor
