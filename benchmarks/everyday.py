@@ -3,8 +3,9 @@
 Tasks: "delay", "spread" and "pairs" plant drivers; "long" takes those three in turn with a lookback
 of 96 and a horizon of 24; "own-past" has no drivers; "unrelated" has a slow target that owes
 nothing to the inputs; "real" is the set's own target, beside ten columns known to be null.
-The set "any" takes the six sets in turn. Methods: "default" is select_features, and "lstm" is a
-plain LSTM through wrap. The suites planted, own-past, unrelated, long and real name several cells.
+The set "any" takes the six sets in turn, and "any/mixed" all 18 planted tasks. Methods:
+"default" is select_features, and "lstm" is a plain LSTM through wrap. The suites planted, own-past,
+unrelated, long and real name several cells.
 
 "power" counts drivers alone, and a calendar column among them as a miss, since it is a control and
 cannot be selected. "tested power" leaves those out. For real targets "FDR" is the nulls' share.
@@ -16,7 +17,6 @@ import time
 from collections import defaultdict
 
 import lightning as L
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -24,7 +24,6 @@ from torch.utils.data import DataLoader, TensorDataset
 from lightning_mirror import MirrorDataModule, MirrorSelector, Selection, select_features
 from lightning_mirror.attribution.task import private_randomness
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
-from lightning_mirror.selection.threshold import false_discovery_proportion
 
 from . import everyday_tasks as tasks
 from . import harness
@@ -66,37 +65,14 @@ def through_wrap(task: tasks.Task, seed: int) -> Selection:
     return selector.selection
 
 
-def make_task(name: str, kind: str, seed: int) -> tasks.Task:
-    name = tasks.SETS[seed % len(tasks.SETS)] if name == "any" else name
-    if kind == "own-past":
-        return tasks.planted_task(name, "delay", seed, n_drivers=0)
-    if kind == "unrelated":
-        return tasks.unrelated_task(name, seed)
-    if kind == "real":
-        return tasks.real_task(name, seed)
-    if kind == "long":
-        response = tasks.RESPONSES[seed % len(tasks.RESPONSES)]
-        return tasks.planted_task(name, response, seed, lookback=96, horizon=24)
-    return tasks.planted_task(name, kind, seed)
-
-
 def repetition(cell: str, seed: int) -> harness.Scores:
     name, kind, method = cell.split("/")
-    task, start = make_task(name, kind, seed), time.process_time()
+    task, start = tasks.make_task(name, kind, seed), time.process_time()
     if method == "lstm":
         mask = through_wrap(task, seed).mask
     else:
         mask = select_features(task.X, task.y, feature_names=task.names, seed=seed).mask
-    is_own = np.array(task.names) == tasks.OWN_PAST
-    drivers = task.truth & ~is_own & (kind != "real")
-    shares = {
-        "power": mask[drivers],
-        "tested power": mask[drivers & ~np.isin(task.names, tasks.CALENDAR)],
-        "own past": mask[is_own],
-    }
-    figures = {"FDR": false_discovery_proportion(mask, task.truth)}
-    figures |= {figure: float(found.mean()) for figure, found in shares.items() if len(found)}
-    figures |= {"selected": float(mask.sum()), "nonempty": float(mask.any())}
+    figures = tasks.score(mask, task, has_drivers=kind != "real")
     return {method: figures | {"seconds": time.process_time() - start}}
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.interpolate import PchipInterpolator
 from scipy.signal import lfilter
 
+from lightning_mirror.selection.threshold import false_discovery_proportion
 from lightning_mirror.simulate import standardise, windows
 
 from .covariates import data_folder
@@ -123,6 +124,35 @@ def real_task(name: str, seed: int, lookback: int = 24) -> Task:
     table[[f"null {column}" for column in nulls]] = standardise(nulls.to_numpy(float))
     truth = np.arange(table.shape[1]) < inputs.shape[1]
     return _forecast(table, target[:length], truth, lookback, 1)
+
+
+def make_task(name: str, kind: str, seed: int) -> Task:
+    name = SETS[seed % len(SETS)] if name == "any" else name
+    if kind == "own-past":
+        return planted_task(name, "delay", seed, n_drivers=0)
+    if kind == "unrelated":
+        return unrelated_task(name, seed)
+    if kind == "real":
+        return real_task(name, seed)
+    if kind == "mixed":
+        kind = RESPONSES[seed // len(SETS) % len(RESPONSES)]
+    if kind == "long":
+        response = RESPONSES[seed % len(RESPONSES)]
+        return planted_task(name, response, seed, lookback=96, horizon=24)
+    return planted_task(name, kind, seed)
+
+
+def score(mask: np.ndarray, task: Task, has_drivers: bool = True) -> dict[str, float]:
+    is_own = np.array(task.names) == OWN_PAST
+    drivers = task.truth & ~is_own & has_drivers
+    shares = {
+        "power": mask[drivers],
+        "tested power": mask[drivers & ~np.isin(task.names, CALENDAR)],
+        "own past": mask[is_own],
+    }
+    figures = {"FDR": false_discovery_proportion(mask, task.truth)}
+    figures |= {figure: float(found.mean()) for figure, found in shares.items() if len(found)}
+    return figures | {"selected": float(mask.sum()), "nonempty": float(mask.any())}
 
 
 def _forecast(
