@@ -101,6 +101,15 @@ def test_a_quick_effect_shows_under_slow_noise():
     assert_opens(scan(copies, 0.3 * copies[:, 0, 4, 1] + lfilter([1], [1, -0.98], noise)), [1])
 
 
+def test_slow_drivers_show_by_their_change_beside_the_own_past():
+    copies, noise = draw(steps=8, rows=ROWS + 8, memory=0.95)
+    x = copies[:, 0]
+    y = 0.5 * (x[:, 5, 1] - x[:, 6, 3]) + lfilter([0.25], [1, -0.97], noise)
+    copies = copies[8:]
+    copies[..., 5] = windows(y[:-1, None] / y.std(), 8).transpose(0, 2, 1)
+    assert_opens(scan(copies, y[8:], controls=[5]), [1, 3])
+
+
 def test_exchanging_copies_exchanges_their_weights_even_with_ties():
     copies, noise = draw(memory=0.7)
     copies[:, 2, :, 0] = copies[:, 0, :, 0]

@@ -18,10 +18,13 @@ BLOCK_VALUES = 2**16
 
 
 class Nominee(NamedTuple):
+    """It stands for the view, less ``carry`` times the step before."""
+
     score: float
     feature: Feature
     copy: int
     view: int
+    carry: float = 0.0
 
 
 def shapes(values: np.ndarray) -> np.ndarray:
@@ -40,20 +43,25 @@ def _bend(result: np.ndarray, unit: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Findings:
-    """For each feature, the best score and view of each copy, as (copies, questions)."""
+    """For each feature, the best score and view of each copy, as (copies, questions).
+
+    ``carries`` is not 0 where the view scored best by its change from the step before.
+    """
 
     scores: dict[Feature, np.ndarray]
     views: dict[Feature, np.ndarray]
+    carries: dict[Feature, np.ndarray]
 
     def best(self, feature: Feature, question: int, copy: int | None = None) -> Nominee:
         scores = self.scores[feature][:, question]
         copy = int(scores.argmax()) if copy is None else copy
-        return Nominee(float(scores[copy]), feature, copy, int(self.views[feature][copy, question]))
+        view, carry = (part[feature][copy, question] for part in (self.views, self.carries))
+        return Nominee(float(scores[copy]), feature, copy, int(view), float(carry))
 
     def ranked(self, question: int, held: dict[Feature, Nominee], count: int) -> list[Nominee]:
         """The best features. One in the model keeps its copy, unless another now does better."""
         nominees = [self.best(feature, question) for feature in self.scores]
-        for place, (score, feature, _, _) in enumerate(nominees):
+        for place, (score, feature, *_) in enumerate(nominees):
             if feature in held and score <= held[feature].score:
                 nominees[place] = self.best(feature, question, held[feature].copy)
         return sorted(nominees, key=lambda nominee: -nominee.score)[:count]
@@ -62,7 +70,7 @@ class Findings:
 class Screen:
     def __init__(self, features: list[Feature], rows: Rows) -> None:
         self.features, self.rows = features, rows
-        self._unmix: dict[Feature, np.ndarray] = {}
+        self._moments: dict[Feature, _Moments] = {}
 
     def ask(self, questions: list[np.ndarray]) -> Findings:
         """How well each view explains each question, a (columns, rows) array of residuals."""
@@ -72,31 +80,69 @@ class Screen:
         probes = self.rows.adjoint(columns)
         probes = np.ascontiguousarray((probes - probes.mean(axis=1, keepdims=True)).T)
         starts = np.cumsum([0, *map(len, questions[:-1])])
-        findings = Findings({}, {})
+        findings = Findings({}, {}, {})
         for feature in self.features:
-            scores = np.add.reduceat(self._scores(feature, probes), starts, axis=1)
+            by_shape, by_change = self._scores(feature, probes)
+            scores = np.add.reduceat(by_shape, starts, axis=1)
             scores = scores.reshape(len(feature.views), -1, len(questions))
             if feature.is_code.any():
                 _score_levels(feature, columns[0], scores[:, :, 0])
+            by_change, carries = by_change.reshape(scores.shape[:2]), np.zeros_like(scores)
+            carry = self._moments[feature].carry.reshape(by_change.shape)
+            carries[:, :, 0] = carry * (by_change > scores[:, :, 0])
+            scores[:, :, 0] = np.maximum(scores[:, :, 0], by_change)
             findings.scores[feature] = scores.max(axis=1)
-            findings.views[feature] = scores.argmax(axis=1)
+            findings.views[feature] = views = scores.argmax(axis=1)
+            findings.carries[feature] = np.take_along_axis(carries, views[:, None], 1)[:, 0]
         return findings
 
-    def _scores(self, feature: Feature, probes: np.ndarray) -> np.ndarray:
-        products, grams = [], []
+    def _scores(self, feature: Feature, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each view's shapes for every probe, and of its change for the first probe.
+
+        Beside a slow target's own past, a slow driver acts through its change alone.
+        """
+        parts, grams, links = [], [], []
+        before = np.zeros(len(probes), np.float32)
         for block in _blocks(feature):
             flat = block.reshape(-1, len(probes)) @ probes
-            products.append(flat.reshape(N_SHAPES, -1, probes.shape[1]))
-            if feature not in self._unmix:
+            parts.append(flat.reshape(N_SHAPES, -1, probes.shape[1]))
+            if feature not in self._moments:
                 white = self.rows.whiten(block).transpose(1, 0, 2)
                 grams.append((white[:, :, None, None] @ white[:, None, :, :, None])[..., 0, 0])
+                lines = white[:, 0]
+                links += [[lines[0] @ before], (lines[1:, None] @ lines[:-1, :, None])[:, 0, 0]]
+                before = lines[-1]
         if grams:
-            gram = np.concatenate(grams).astype(float)
-            ridge = 1e-3 * np.einsum("vii->vi", gram) + len(probes) * np.array([1, 1, UNIT**2, 1])
-            root = np.linalg.cholesky(gram + ridge[:, None] * np.eye(N_SHAPES))
-            self._unmix[feature] = np.linalg.inv(root)
-        whitened = self._unmix[feature] @ np.concatenate(products, axis=1).transpose(1, 0, 2)
-        return np.square(whitened).sum(axis=1)
+            self._moments[feature] = _moments(
+                feature, np.concatenate(grams), np.concatenate(links), len(probes)
+            )
+        unmix, carry, change_squares = self._moments[feature]
+        products = np.concatenate(parts, axis=1)
+        line = products[0, :, 0]
+        # Counted as if the other shapes had been fitted too, and had found what chance gives.
+        by_change = np.square(line - carry * np.roll(line, 1)) / change_squares + N_SHAPES - 1
+        return np.square(unmix @ products.transpose(1, 0, 2)).sum(axis=1), by_change * (carry > 0)
+
+
+class _Moments(NamedTuple):
+    """By view: what whitens its shapes, its slope on the step before, and what that leaves."""
+
+    unmix: np.ndarray
+    carry: np.ndarray
+    change_squares: np.ndarray
+
+
+def _moments(feature: Feature, gram: np.ndarray, links: np.ndarray, n_rows: int) -> _Moments:
+    """``links`` holds each view's product with the view before it."""
+    gram = gram.astype(float)
+    ridge = 1e-3 * np.einsum("vii->vi", gram) + n_rows * np.array([1, 1, UNIT**2, 1])
+    unmix = np.linalg.inv(np.linalg.cholesky(gram + ridge[:, None] * np.eye(N_SHAPES)))
+    has_before = np.zeros(feature.views.shape[:2], bool)
+    has_before[:, : feature.size] = (~feature.is_code[:, None] * np.arange(feature.n_steps)).ravel()
+    squares = gram[:, 0, 0] + ridge[:, 0]
+    before = np.roll(squares, 1)
+    carry = np.clip(links / before, 0, 0.999) * has_before.ravel()
+    return _Moments(unmix, carry, squares - carry * (2 * links - carry * before))
 
 
 def _blocks(feature: Feature) -> Iterator[np.ndarray]:

@@ -77,8 +77,10 @@ class Term:
         return slopes[:, 0] + (slopes[:, 1:] * partners).sum(axis=1)
 
 
-def new_term(feature: Feature, copy: int, view: int) -> Term:
+def new_term(feature: Feature, copy: int, view: int, carry: float = 0.0) -> Term:
     term = Term(feature, copy, feature.filter_of(view))
+    if carry:
+        term.filter[view - 1] = -carry
     return replace(term, pieces=CODE_PIECES) if term.is_code else term
 
 
