@@ -14,6 +14,7 @@ from ...core.seeds import random_stream
 from ...data.design import CONTROL, Design
 from ..gate_rule import GateRule, GateState
 from .base import Mixer, View, if_finite, shapley_players
+from .sums import over_copies, over_rows
 
 # Rows this far apart break a tie between copies of a code in the same way. It is a prime.
 LUCKS = 4099
@@ -81,15 +82,12 @@ class Gate(Mixer):
 
     def mix(self, copies: Tensor, rows: Tensor, learn: bool = False) -> Tensor:
         copies = self._with_codes_picked(copies, rows).to(self.device, non_blocking=True)
-        weights = self._column_weights(self._is_mixed)
-        mixed = copies[:, 0] * weights[0]
-        for copy in range(1, self.n_copies):
-            mixed.addcmul_(copies[:, copy], weights[copy])
+        mixed = over_copies(copies, self._column_weights(self._is_mixed))
         if not (learn and self.is_learning and torch.is_grad_enabled()):
             return mixed
 
         def collect(gradient: Tensor) -> None:
-            self._gradients.append((copies * gradient[:, None]).sum(dim=0).sum(dim=1))
+            self._gradients.append(over_rows(copies, gradient))
             self.has_gradient = True
 
         mixed.requires_grad_().register_hook(collect)
