@@ -31,6 +31,7 @@ class Mirroring:
         self._stored_decoys: int | None = None
         self._incoming: stored.State | None = None
         self._run: Run | None = None
+        self._grounds: tuple[object, ...] = ()
         self.serves_leaves = False
         self.scan_targets: Tensor | None = None
 
@@ -39,9 +40,14 @@ class Mirroring:
         if self._incoming is not None:
             state, self._incoming = self._incoming, None
             self.restore(state)
-        plan = self._plan(self._seed, self._stored_decoys)
-        if self._run is None or self._run.plan != plan:
-            self._run = Run(self.source.training().design, plan, self._run)
+        design = self.source.training().design
+        # Every training step comes by here, so the plan is only worked out when it may differ.
+        grounds = (self.source.reading, self.options, self._level, self._seed, self._stored_decoys)
+        if self._run is None or self._run.design is not design or self._grounds != grounds:
+            plan = self._plan(self._seed, self._stored_decoys)
+            if self._run is None or self._run.plan != plan:
+                self._run = Run(design, plan, self._run)
+            self._grounds = grounds
         return self._run
 
     @property

@@ -18,8 +18,7 @@ from .split import Split
 from .steps import step_loss
 
 if TYPE_CHECKING:
-    from dataclasses import replace
-from typing_extensions import Self
+    from typing_extensions import Self
 
 Serve = Callable[[Any, Tensor, str], Any]
 """From (a batch, the numbers of its rows, the name of their split) to what the model gets."""
