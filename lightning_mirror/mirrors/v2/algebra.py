@@ -16,6 +16,11 @@ def gram(values: Tensor) -> Tensor:
     return torch.from_numpy(array @ array.T)
 
 
+def times(first: Tensor, second: Tensor) -> Tensor:
+    """A large product. numpy's BLAS makes full use of more kinds of processor than torch's."""
+    return torch.from_numpy(first.numpy() @ second.numpy())
+
+
 def cholesky(matrix: Tensor) -> Tensor | None:
     """The lower factor, or None if the matrix is not positive definite. Uses the matrix up."""
     array = matrix.numpy().T

@@ -14,7 +14,7 @@ from ..covariance import shrunk_covariance
 from ..layout import Blocks, Layout, block_power
 from ..structure import regress
 from ..ties import lingering, noise_share
-from .algebra import gram, invert, lower_times
+from .algebra import gram, invert, lower_times, times
 from .knockoff import make_knockoff
 from .volatility import Volatility, sizes_of
 
@@ -49,7 +49,7 @@ class Part:
             own.copy_(len(series) * identity)
         covariance = shrunk_covariance(white, products, n_live, layout, invert, rng)
         self.knockoff = knockoff = make_knockoff(covariance, layout, n_decoys)
-        unexplained = torch.mm(knockoff.precision, white, out=zeros(*white.shape))
+        unexplained = times(knockoff.precision, white)
         del white, products, covariance
 
         unit = _unit(unexplained, layout)
@@ -89,7 +89,7 @@ class Part:
         """For rows that were not fitted."""
         layout = self.layout
         rest = layout.flatten(scores).addmm_(self.coefficients, given, alpha=-1)
-        unexplained = self.knockoff.precision @ layout.multiply_(self.whiten, rest)
+        unexplained = times(self.knockoff.precision, layout.multiply_(self.whiten, rest))
         innovations = layout.multiply_(self.unit, unexplained)
         self._write(solved, scores, innovations, self.volatility(sizes_of(innovations, layout)))
 
