@@ -9,11 +9,13 @@ import pytest
 import torch
 
 from lightning_mirror import MirrorDataModule, MirrorSelector, Selection
+from lightning_mirror.engine.ranks import Ranks
 
 from .conftest import ROOT
 from .ddp_job import wrapped
 from .helpers import assert_finds_the_drivers, fitted
 from .scripts import ConvClassifier, Lstm, loader
+from .sharing_job import ROOMS, started
 
 
 def launch(*arguments):
@@ -57,6 +59,20 @@ def test_the_selector_alone_with_a_hook_that_talks_to_the_other_rank():
     assert result.returncode == 0, result.stderr
     assert Selection.load("parent.json") == Selection.load("selection.json")
     assert_finds_the_drivers(Selection.load("parent.json"))
+
+
+def test_ranks_share_out_the_decoys_and_the_scan_and_get_what_one_process_gets():
+    result = launch("-m", "tests.sharing_job")
+    assert result.returncode == 0, result.stderr
+    heard, results = zip(*(torch.load(f"rank{rank}.pt") for rank in (0, 1)), strict=True)
+    assert [["division by zero" in error for error in one] for one in heard] == [[True] * 2] * 2
+    for room, *by_rank in zip(ROOMS, *results, strict=True):
+        weights, copies, _, n_screened = started(Ranks(), room)
+        for own_weights, own_copies, own_made, own_screened in by_rank:
+            assert torch.equal(own_weights, weights)
+            assert torch.equal(own_copies, copies)
+            assert own_made < 0.65 * 1500
+            assert own_screened == n_screened / 2
 
 
 def test_arrays_the_mlp_and_the_best_checkpoint():

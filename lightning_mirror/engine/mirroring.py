@@ -88,6 +88,13 @@ class Mirroring:
         if run.mixer.steps or run.doubts:
             self._run = Run(run.design, run.plan, run, run.refined)
 
+    def make_decoys_together(self) -> None:
+        """Under DDP, on all ranks, before a fit. Otherwise each would make all that it needs."""
+        if self.ranks.world_size > 1:
+            run, _ = self.run, self.source.held_out()
+            designs = {name: split.design for name, split in self.source.splits.items()}
+            run.make_together(designs, self.ranks)
+
     def started(self) -> Run:
         """The run, ready to serve. Under DDP all ranks must first call this together."""
         run = self.run

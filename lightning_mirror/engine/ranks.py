@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NoReturn, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from ..mirrors.jobs import Job, alone
+
 Result = TypeVar("Result")
+Item = TypeVar("Item")
+Ask = Callable[[Any], list[Any]]
 CPU = torch.device("cpu")
 
 
@@ -51,6 +56,53 @@ class Ranks:
         results: list[Any] = self.gather(lambda: work() if self.rank == 0 else None)
         return results[0]
 
+    def share_of(self, items: Sequence[Item]) -> list[Item]:
+        """This rank's, when they are dealt out in turn."""
+        return list(items[self.rank :: self.world_size])
+
+    def share_out(self, jobs: Sequence[Job], label: str | None) -> None:
+        """Each rank does its share of the jobs, and all end up with every result."""
+        self.gather(lambda: alone(self.share_of(jobs), label))
+        for number, job in enumerate(jobs if self.world_size > 1 else ()):
+            for result in job.results:
+                sent = result.to(self.device)
+                dist.broadcast(sent, number % self.world_size)
+                if sent is not result:
+                    result.copy_(sent)
+
+    def led(self, lead: Callable[[Ask], Result], answer: Callable[[Any], Any]) -> Result:
+        """Run ``lead`` on rank 0, and give every rank its result.
+
+        It is handed a function that puts a question to all ranks, and returns their answers.
+        """
+        is_asking = False
+
+        def exchange(message: Callable[[], tuple[bool, Any]]) -> tuple[bool, Any]:
+            is_last, content = self.from_first(message)
+            return is_last, content if is_last else self.gather(lambda: answer(content))
+
+        def ask(question: Any) -> list[Any]:
+            nonlocal is_asking
+            is_asking = True
+            answers = exchange(lambda: (False, question))[1]
+            is_asking = False
+            return list(answers)
+
+        result: Any = None
+        is_last = self.rank == 0
+        if is_last:
+            try:
+                result = lead(ask)
+            except Exception as error:
+                # An error in an answer has reached the others already.
+                if not is_asking:
+                    exchange(partial(_raise, error))
+                raise
+            exchange(lambda: (True, result))
+        while not is_last:
+            is_last, result = exchange(lambda: (True, None))
+        return cast(Result, result)
+
     def mean(self, values: Tensor) -> Tensor:
         if self.world_size == 1:
             return values
@@ -66,3 +118,10 @@ class Ranks:
                 for name, buffer in module.named_buffers():
                     if name in first and not buffer.is_inference():
                         buffer.copy_(first[name])
+
+
+ALONE = Ranks()
+
+
+def _raise(error: Exception) -> NoReturn:
+    raise error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -14,6 +15,7 @@ from torch import Tensor
 from ..core.progress import progress
 from ..data.design import Design
 from ..mirrors.base import Draw, Mirror
+from ..mirrors.jobs import Crew, alone
 from ..mirrors.kernel import Refined, optimise_perturbations
 from ..mirrors.precision import plain_arithmetic
 from ..mirrors.registry import MIRRORS
@@ -95,25 +97,36 @@ class Run:
                 self.draw = self.mirror.draw(self.plan.seed, refine)
         return self.draw
 
+    def make_together(self, designs: Mapping[str, Design], ranks: Ranks) -> None:
+        """Share out the decoys of the splits that all ranks hold alike, and none has made yet."""
+        self.drawn(ranks)
+        wanted = {name: d.fingerprint for name, d in designs.items() if not self._has(name, d)}
+        first, *others = ranks.gather(lambda: wanted)
+        with progress(ranks.shows_progress):
+            for name, fingerprint in first.items():
+                if all(other.get(name) == fingerprint for other in others):
+                    self._rows_of(name, designs[name], ranks.share_out)
+
     def start(self, targets: Tensor | None, ranks: Ranks) -> None:
         """Make the decoys and set the mixer's start, once. All ranks get the same."""
         self.drawn(ranks)
         if not self.is_started and targets is not None and self.plan.reading.recipe != FIRST:
             with progress(ranks.shows_progress), torch.inference_mode(False), plain_arithmetic():
-                self.mixer.start(lambda: ranks.from_first(partial(self._scan, targets)))
+                self.mixer.start(partial(self._scan, targets, ranks))
         self.is_started = True
 
-    def _scan(self, targets: Tensor) -> Tensor:
+    def _scan(self, targets: Tensor, ranks: Ranks) -> Tensor:
         values = targets.reshape(len(targets), -1)
         is_classes = not values.is_floating_point() and values.shape[1] == 1
         is_classes = is_classes and len(values.unique()) <= MOST_CLASSES
         return starting_weights(
-            self.copies,
+            partial(self._rows_of("train", self.design).copies, crew=ranks.share_out),
             self.design,
             values[:, 0].long() if is_classes else values.double(),
             is_classes=is_classes,
             codes=self.design.codes,
             seed=self.plan.seed,
+            ranks=ranks,
         )
 
     def _fit(self) -> None:
@@ -137,15 +150,20 @@ class Run:
 
     def copies(self, rows: Tensor, split: str = "train", design: Design | None = None) -> Tensor:
         """(rows, copies, time, columns) of the training rows, or of another split's ``design``."""
-        design = self.design if design is None else design
+        return self._rows_of(split, self.design if design is None else design).copies(rows)
+
+    def _has(self, split: str, design: Design) -> bool:
         known = self.rows.get(split)
-        if known is None or (split != "train" and known.design.windows is not design.windows):
+        return known is not None and (split == "train" or known.design.windows is design.windows)
+
+    def _rows_of(self, split: str, design: Design, crew: Crew = alone) -> MirroredRows:
+        if not self._has(split, design):
             draw = self.drawn(Ranks())
             assert self.mirror is not None
             is_sample = split == "train" and len(self.mirror.sample) == len(design)
             with torch.inference_mode(False):
-                self.rows[split] = MirroredRows(design, draw, split, is_sample)
-        return self.rows[split].copies(rows)
+                self.rows[split] = MirroredRows(design, draw, split, is_sample, crew)
+        return self.rows[split]
 
     def distances(self) -> np.ndarray:
         """Each column's mean absolute difference between two of its copies, all pairs alike."""

@@ -15,6 +15,7 @@ from ..selection.diagnostics import Diagnostics
 from ..tuning.mirror import V1, VERSIONS, Checks
 from .arrays import pieces, rearrange, zeros
 from .checks import check_decoys
+from .jobs import Crew
 from .kernel import Refined, convergence_curve
 from .layout import Blocks, Layout
 from .precision import plain_arithmetic
@@ -48,8 +49,8 @@ class Copier(ABC):
     def fill(self, rows: Tensor, copies: Tensor) -> None:
         """Write into ``copies``, (rows, 1 + decoys, time, columns)."""
 
-    def prepare_for_batches(self) -> None:  # noqa: B027
-        """Told once, if rows will be asked for again and again, in any company."""
+    def prepare_for_batches(self, crew: Crew | None) -> None:  # noqa: B027
+        """Told once, if rows will be asked for in any company. A ``crew`` may work ahead."""
 
 
 class Draw(ABC):

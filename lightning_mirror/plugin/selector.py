@@ -267,6 +267,7 @@ class SelectorMixin(Base):
         for message in (floor, *run.design.doubts, *run.doubts):
             if message is not None and trainer.is_global_zero:
                 warn(message)
+        mirroring.make_decoys_together()
 
     def on_before_backward(self, trainer: Trainer, pl_module: Module, loss: Tensor) -> None:
         if self._learning is not None:

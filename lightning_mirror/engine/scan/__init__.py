@@ -8,6 +8,7 @@ is real: see ``sample.Feature``.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,9 @@ from ...core.progress import track
 from ...core.seeds import random_stream
 from ...data.design import CONTROL, Design
 from ...tuning import scan as tuning
+from ..ranks import ALONE, Ask, Ranks
 from .sample import Feature, choose_rows, read_features
+from .screen import Findings, Screen, findings_of
 from .targets import directions
 from .verdicts import Verdicts, judge
 
@@ -33,6 +36,7 @@ def starting_weights(
     is_classes: bool,
     codes: np.ndarray,
     seed: int,
+    ranks: Ranks = ALONE,
 ) -> Tensor:
     """(1 + decoys, features): each gate as open as its evidence, and shared by likelihood.
 
@@ -43,6 +47,7 @@ def starting_weights(
         is_classes: which of the two.
         codes: marks the columns whose values are categories, in no order.
         seed: settles ties between copies.
+        ranks: all of them must call this together, and get the same weights.
     """
 
     def read(rows: np.ndarray) -> Tensor:
@@ -51,18 +56,25 @@ def starting_weights(
     n_copies = read(np.arange(1)).shape[1]
     rows = choose_rows(design, n_copies)
     follows = np.r_[False, (np.diff(design.rows[rows]) == 1) & (np.diff(design.series[rows]) == 0)]
-    features = read_features(read, design, rows, n_copies, np.asarray(codes, bool), seed)
-    values = targets.detach()[torch.from_numpy(rows)].cpu().double().numpy()
-    rng = random_stream(seed, "scan")
-    columns, overlap = directions(values, is_classes, follows)
-    found = [judge(features, target, follows, rng) for target in track(columns, "Scan")]
-    inflation = max([overlap, *(verdicts.inflation for verdicts in found)])
-    ajar = max(tuning.AJAR / inflation, tuning.LEAST_AJAR)
-    weights = np.zeros((n_copies, len(design.feature_names)))
-    for feature in features:
-        if feature.number != CONTROL:
-            weights[:, feature.number] = feature.in_given_order(_gate(feature, found, ajar))
-    return torch.from_numpy(weights.astype(np.float32))
+    features = read_features(read, design, rows, n_copies, np.asarray(codes, bool), seed, ranks)
+
+    def search(ask: Ask) -> Tensor:
+        def screen(*request: Any) -> Findings:
+            return findings_of(features, ask(request))
+
+        values = targets.detach()[torch.from_numpy(rows)].cpu().double().numpy()
+        rng = random_stream(seed, "scan")
+        columns, overlap = directions(values, is_classes, follows)
+        found = [judge(features, one, follows, screen, rng) for one in track(columns, "Scan")]
+        inflation = max([overlap, *(verdicts.inflation for verdicts in found)])
+        ajar = max(tuning.AJAR / inflation, tuning.LEAST_AJAR)
+        weights = np.zeros((n_copies, len(design.feature_names)))
+        for feature in features:
+            if feature.number != CONTROL:
+                weights[:, feature.number] = feature.in_given_order(_gate(feature, found, ajar))
+        return torch.from_numpy(weights.astype(np.float32))
+
+    return ranks.led(search, Screen(features if ranks.rank else ranks.share_of(features)).answer)
 
 
 def _gate(feature: Feature, found: list[Verdicts], ajar: float) -> np.ndarray:

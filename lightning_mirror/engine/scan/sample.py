@@ -11,7 +11,9 @@ from torch import Tensor
 from ...core.progress import track
 from ...core.seeds import random_stream
 from ...data.design import CONTROL, Design
+from ...tuning.mirror import Storage
 from ...tuning.scan import MAX_ROWS, MAX_VALUES, MIN_ROWS, STRETCH_ROWS, WANTED_ROWS
+from ..ranks import Ranks
 from .filters import broad_filters
 
 # Values are kept as 16-bit multiples of one thousandth of a standard deviation.
@@ -83,16 +85,21 @@ def read_features(
     n_copies: int,
     codes: np.ndarray,
     seed: int,
+    ranks: Ranks,
 ) -> list[Feature]:
-    """The features that have visible columns, then the controls."""
+    """The features that have visible columns, then the controls.
+
+    Rank 0 gets all, as it leads the search. Any other gets only its share, to screen.
+    """
     n_steps, n_columns = design.n_steps, len(design.columns)
     members = [*design.members().items(), *((CONTROL, np.array([c])) for c in design.controls)]
-    broad = broad_filters(n_steps)
+    members, broad = ranks.share_of(members) if ranks.rank else members, broad_filters(n_steps)
     stores = [
         np.empty((1 if number == CONTROL else n_copies, n_views, len(rows)), np.int16)
         for number, n_views in ((j, len(c) * (n_steps + len(broad))) for j, c in members)
     ]
-    size = max(STRETCH_ROWS, READ_VALUES // (n_copies * n_steps * n_columns))
+    n_blocks = READ_VALUES // (Storage.BLOCK_ROWS * n_copies * n_steps * n_columns)
+    size = Storage.BLOCK_ROWS * max(n_blocks, ranks.world_size)
     for start in track(range(0, len(rows), size), "Reading for the scan"):
         block = _quantised(read(rows[start : start + size]).numpy() * UNIT)
         by_column = block.transpose(3, 1, 2, 0)
@@ -100,9 +107,10 @@ def read_features(
             for place, column in enumerate(columns):
                 steps = slice(place * n_steps, (place + 1) * n_steps)
                 store[:, steps, start : start + size] = by_column[column, : len(store)]
-    rng = random_stream(seed, "order of copies")
     return [
-        _feature(number, store, broad, codes[columns], rng)
+        _feature(
+            number, store, broad, codes[columns], random_stream(seed, "order", int(columns[0]))
+        )
         for store, (number, columns) in zip(stores, members, strict=True)
     ]
 

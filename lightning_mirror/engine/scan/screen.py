@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -67,61 +67,48 @@ class Findings:
         return sorted(nominees, key=lambda nominee: -nominee.score)[:count]
 
 
-class Screen:
-    def __init__(self, features: list[Feature], rows: Rows) -> None:
-        self.features, self.rows = features, rows
-        self._moments: dict[Feature, _Moments] = {}
+Answer = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""One feature's scores, views and carries, as in ``Findings``."""
+Screening = Callable[[Rows, list[np.ndarray]], Findings]
+"""How well each view explains each question, a (columns, rows) array of residuals."""
 
-    def ask(self, questions: list[np.ndarray]) -> Findings:
-        """How well each view explains each question, a (columns, rows) array of residuals."""
+
+def findings_of(features: list[Feature], shares: list[list[Answer]]) -> Findings:
+    """From the answers of screens among which the features were dealt out in turn."""
+    answers = [shares[place % len(shares)][place // len(shares)] for place in range(len(features))]
+    return Findings(
+        *(dict(zip(features, part, strict=True)) for part in zip(*answers, strict=True))
+    )
+
+
+class Screen:
+    """No feature's answer depends on another's, so the ranks of a DDP run screen a share each."""
+
+    def __init__(self, features: list[Feature]) -> None:
+        self.features = features
+        self._moments: dict[float, dict[Feature, _Moments]] = {}
+
+    def answer(self, request: tuple[Rows, list[np.ndarray]]) -> list[Answer]:
+        rows, questions = request
         columns = np.vstack(questions)
         columns = columns - columns.mean(axis=1, keepdims=True)
         columns /= columns.std(axis=1, keepdims=True) + np.float32(1e-20)
-        probes = self.rows.adjoint(columns)
+        probes = rows.adjoint(columns)
         probes = np.ascontiguousarray((probes - probes.mean(axis=1, keepdims=True)).T)
         starts = np.cumsum([0, *map(len, questions[:-1])])
-        findings = Findings({}, {}, {})
+        moments, answers = self._moments.setdefault(rows.memory, {}), []
         for feature in self.features:
-            by_shape, by_change = self._scores(feature, probes)
-            scores = np.add.reduceat(by_shape, starts, axis=1)
-            scores = scores.reshape(len(feature.views), -1, len(questions))
+            products, moments[feature] = _products(feature, probes, rows, moments.get(feature))
+            scores, carries = _scores(products, moments[feature], starts)
+            scores, carries = (
+                a.reshape(len(feature.views), -1, len(starts)) for a in (scores, carries)
+            )
             if feature.is_code.any():
                 _score_levels(feature, columns[0], scores[:, :, 0])
-            by_change, carries = by_change.reshape(scores.shape[:2]), np.zeros_like(scores)
-            carry = self._moments[feature].carry.reshape(by_change.shape)
-            carries[:, :, 0] = carry * (by_change > scores[:, :, 0])
-            scores[:, :, 0] = np.maximum(scores[:, :, 0], by_change)
-            findings.scores[feature] = scores.max(axis=1)
-            findings.views[feature] = views = scores.argmax(axis=1)
-            findings.carries[feature] = np.take_along_axis(carries, views[:, None], 1)[:, 0]
-        return findings
-
-    def _scores(self, feature: Feature, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of each view's shapes for every probe, and of its change for the first probe.
-
-        Beside a slow target's own past, a slow driver acts through its change alone.
-        """
-        parts, grams, links = [], [], []
-        before = np.zeros(len(probes), np.float32)
-        for block in _blocks(feature):
-            flat = block.reshape(-1, len(probes)) @ probes
-            parts.append(flat.reshape(N_SHAPES, -1, probes.shape[1]))
-            if feature not in self._moments:
-                white = self.rows.whiten(block).transpose(1, 0, 2)
-                grams.append((white[:, :, None, None] @ white[:, None, :, :, None])[..., 0, 0])
-                lines = white[:, 0]
-                links += [[lines[0] @ before], (lines[1:, None] @ lines[:-1, :, None])[:, 0, 0]]
-                before = lines[-1]
-        if grams:
-            self._moments[feature] = _moments(
-                feature, np.concatenate(grams), np.concatenate(links), len(probes)
-            )
-        unmix, carry, change_squares = self._moments[feature]
-        products = np.concatenate(parts, axis=1)
-        line = products[0, :, 0]
-        # Counted as if the other shapes had been fitted too, and had found what chance gives.
-        by_change = np.square(line - carry * np.roll(line, 1)) / change_squares + N_SHAPES - 1
-        return np.square(unmix @ products.transpose(1, 0, 2)).sum(axis=1), by_change * (carry > 0)
+            views = scores.argmax(axis=1)
+            carries = np.take_along_axis(carries, views[:, None], axis=1)[:, 0]
+            answers.append((scores.max(axis=1), views, carries))
+        return answers
 
 
 class _Moments(NamedTuple):
@@ -130,6 +117,43 @@ class _Moments(NamedTuple):
     unmix: np.ndarray
     carry: np.ndarray
     change_squares: np.ndarray
+
+
+def _products(
+    feature: Feature, probes: np.ndarray, rows: Rows, moments: _Moments | None
+) -> tuple[np.ndarray, _Moments]:
+    """(shapes, views, probes); and the moments, which the first pass finds on its way."""
+    parts, grams, links = [], [], []
+    before = np.zeros(len(probes), np.float32)
+    for block in _blocks(feature):
+        flat = block.reshape(-1, len(probes)) @ probes
+        parts.append(flat.reshape(N_SHAPES, -1, probes.shape[1]))
+        if moments is None:
+            white = rows.whiten(block).transpose(1, 0, 2)
+            grams.append((white[:, :, None, None] @ white[:, None, :, :, None])[..., 0, 0])
+            lines = white[:, 0]
+            links += [[lines[0] @ before], (lines[1:, None] @ lines[:-1, :, None])[:, 0, 0]]
+            before = lines[-1]
+    if moments is None:
+        moments = _moments(feature, np.concatenate(grams), np.concatenate(links), len(probes))
+    return np.concatenate(parts, axis=1), moments
+
+
+def _scores(
+    products: np.ndarray, moments: _Moments, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scores and carries, as (views, questions). The first question is also put to changes.
+
+    Beside a slow target's own past, a slow driver acts through its change alone.
+    """
+    unmix, carry, change_squares = moments
+    by_probe = np.square(unmix @ products.transpose(1, 0, 2)).sum(axis=1)
+    scores, line = np.add.reduceat(by_probe, starts, axis=1), products[0, :, 0]
+    # Counted as if the other shapes had been fitted too, and had found what chance gives.
+    by_change = np.square(line - carry * np.roll(line, 1)) / change_squares + N_SHAPES - 1
+    is_change, carries = (carry > 0) & (by_change > scores[:, 0]), np.zeros_like(scores)
+    scores[is_change, 0], carries[is_change, 0] = by_change[is_change], carry[is_change]
+    return scores, carries
 
 
 def _moments(feature: Feature, gram: np.ndarray, links: np.ndarray, n_rows: int) -> _Moments:

@@ -12,7 +12,7 @@ from ...tuning import scan as tuning
 from .model import Model, Pair, Slot, unit
 from .regression import Rest
 from .sample import Feature
-from .screen import N_SHAPES, Findings, Nominee, Screen, shapes
+from .screen import N_SHAPES, Findings, Nominee, Screening, shapes
 from .terms import Term, best_of, fit_all, new_term, refine
 
 # The first questions of every screen: what explains the residuals, and what their size.
@@ -26,8 +26,8 @@ def chance_score(features: list[Feature]) -> float:
 
 
 class Search:
-    def __init__(self, features: list[Feature], model: Model) -> None:
-        self.model, self.screen = model, Screen(features, model.regression.rows)
+    def __init__(self, features: list[Feature], model: Model, screen: Screening) -> None:
+        self.model, self.screen = model, screen
         self.entry = chance_score(features) - tuning.LENIENCY
         # Both members of a pair are the best of many.
         self.pair_entry = 2 * self.entry + tuning.LENIENCY
@@ -42,7 +42,7 @@ class Search:
         for number in range(n_rounds):
             before = model.without().squares
             slots, anchors = list(model.slots), self._anchors()
-            findings = self.screen.ask(self._questions(slots, anchors))
+            findings = self.screen(model.regression.rows, self._questions(slots, anchors))
             for question, slot in enumerate(slots, SPREAD + 1):
                 self._defend(slot, findings, question)
             self._add_terms(findings)

@@ -12,6 +12,7 @@ from .averaging import average
 from .model import Model, Slot
 from .regression import Rows
 from .sample import Feature
+from .screen import Screening
 from .search import Search, chance_score
 
 
@@ -34,19 +35,23 @@ class Verdicts(NamedTuple):
 
 
 def judge(
-    features: list[Feature], target: np.ndarray, follows: np.ndarray, rng: np.random.Generator
+    features: list[Feature],
+    target: np.ndarray,
+    follows: np.ndarray,
+    screen: Screening,
+    rng: np.random.Generator,
 ) -> Verdicts:
     """Search; if the residuals are slow, again on whitened rows, which shows far weaker effects."""
     plain, chance = Rows(follows), chance_score(features)
     model = Model(target, plain)
-    search = Search(features, model)
+    search = Search(features, model, screen)
     contests = search.run(tuning.MAX_ROUNDS)
     first_terms = [slot.term for slot in model.slots]
     memory = plain.autocorrelation(model.without().residual)
     is_slow = memory > tuning.SLOW_RESIDUALS and follows.mean() > 0.5
     if is_slow:
         model.on_rows(Rows(follows, memory))
-        search = Search(features, model)
+        search = Search(features, model, screen)
         contests = search.run(tuning.WHITENED_ROUNDS)
     verdicts = {feature: _verdict(contest, chance) for feature, contest in contests.items()}
     for feature, chances in average(model, search.terms_outside(), rng).items():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...data.design import Design
 from ...tuning.mirror import Storage
 from ..arrays import pieces, rearrange, zeros
 from ..base import Copier, Draw, Refine
+from ..jobs import Crew, Job
 from .fit import Fit
 from .lending import Lending
 from .part import Solved
@@ -142,16 +144,21 @@ class _Copier(Copier):
         self.solved = draw.fit.solved if is_sample else None
         self.in_blocks = False
 
-    def prepare_for_batches(self) -> None:
+    def prepare_for_batches(self, crew: Crew | None) -> None:
         """Keep the centres if they fit: they are the costly part, and no larger than the rows."""
         shape = (len(self.design), len(self.design.columns), self.design.n_steps)
-        self.in_blocks = math.prod(shape) > Storage.CACHE_VALUES
-        if self.in_blocks or self.solved is not None:
+        self.in_blocks = crew is None or math.prod(shape) > Storage.CACHE_VALUES
+        if crew is None or self.in_blocks or self.solved is not None:
             return
         solved = Solved(*shape)
+
+        def solve(rows: Tensor, centre: Tensor, scale: Tensor) -> None:
+            centre[:], scale[:] = self._solve(rows, self._real(rows))
+
         size = max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // math.prod(shape[1:]))
-        for rows in track(torch.arange(shape[0]).split(size), "Decoys"):
-            solved.centre[rows], solved.scale[rows] = self._solve(rows, self._real(rows))
+        wholes = (torch.arange(shape[0]), solved.centre, solved.scale)
+        parts = zip(*(whole.split(size) for whole in wholes), strict=True)
+        crew([Job(partial(solve, *part), part[1:]) for part in parts], "Decoys")
         self.solved = solved
 
     def fill(self, rows: Tensor, copies: Tensor) -> None:
