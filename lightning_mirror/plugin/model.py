@@ -21,6 +21,7 @@ from ..models.networks import BACKBONES, Dense, Recurrent, Transformer, shortene
 from ..models.shortcuts import Shortcuts, count_directions, fit_to_stored
 from ..models.units import FIELDS, Units
 from ..tuning.model import DECAY_EPOCHS
+from ..tuning.training import LEARNING_RATE
 from .checkpoints import stored_run
 from .datamodule import DataModuleMixin
 from .refit import UnmirroredMixin
@@ -46,7 +47,7 @@ class ModelMixin(Base):
         n_heads: int = 2,
         dropout: float = 0.0,
         shortcuts: bool = True,
-        lr: float = 5e-3,
+        lr: float = LEARNING_RATE,
         weight_decay: float | None = None,
         seed: int | None = 0,
     ) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,8 @@ from ..attribution.task import private_randomness
 from ..core.alerts import MirrorWarning
 from ..core.progress import progress_bar
 from ..selection.result import Selection
-from ..tuning.training import EPOCHS, MAX_STEPS
+from ..tuning.model import ROWS_A_FEATURE
+from ..tuning.training import EPOCHS, FEWEST_EPOCHS, LEARNING_RATE, MAX_STEPS
 from .classes import MirrorDataModule, MirrorSelector, SequenceModel
 
 
@@ -31,17 +33,28 @@ def fit_and_select(
     """One run. It writes no files, and the diagnostics' warnings are left to the caller."""
     selector = MirrorSelector(filename=None, verbose=False, **selector_options)
     options = {"task": data.task, "n_outputs": data.n_outputs, "seed": data.seed}
+    n_epochs = max_epochs or _usual_epochs(data)
+    if not max_epochs:
+        options["lr"] = LEARNING_RATE * math.sqrt(EPOCHS / n_epochs)
     model = SequenceModel(data.n_inputs, backbone, **options | (model_options or {}))
     with quiet_lightning(), private_randomness(data.seed):
         trainer = quiet_trainer(
             callbacks=[selector, _TrainingProgress()],
             accelerator=accelerator,
-            max_epochs=max_epochs or EPOCHS,
+            max_epochs=n_epochs,
             max_steps=-1 if max_epochs else MAX_STEPS,
         )
         trainer.fit(model, datamodule=data)
     assert selector.selection is not None
     return selector.selection
+
+
+def _usual_epochs(data: MirrorDataModule) -> int:
+    design = data.mirroring.source.training().design
+    if not data.mirroring.options.gate:
+        return EPOCHS
+    share = len(design) / (ROWS_A_FEATURE * len(design.columns))
+    return max(FEWEST_EPOCHS, round(EPOCHS * min(1.0, share)))
 
 
 def quiet_trainer(**options: Any) -> Trainer:

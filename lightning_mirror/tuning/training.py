@@ -1,6 +1,10 @@
 """How select_features trains its own model, and when any model's training counts as failed."""
 
 EPOCHS = 20
+# With few rows a feature the model overfits sooner, and the scan has opened its gates already. So
+# it gets fewer epochs, down to this many, at a learning rate that is higher by the root of that.
+FEWEST_EPOCHS = 5
+LEARNING_RATE = 5e-3
 # Past this many steps a longer series adds time but hardly any power.
 MAX_STEPS = 2000
 
