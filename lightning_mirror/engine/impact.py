@@ -23,6 +23,8 @@ from ..selection.result import Selection
 
 N_ROWS = 256
 MAX_FEATURES = 56
+# Among more features than that, only this many are measured beyond those selected.
+RUNNERS_UP = 12
 MAX_FAMILIES = 12
 # The features that get a curve are swapped this many times in all, for a steadier picture.
 N_CURVE_SWAPS = 3
@@ -72,7 +74,10 @@ def with_impact(
         after = _on_host(function(torch.where(is_swapped, others, inputs)))
         return np.asarray((after - before) * scale)
 
-    first = {feature: changes([feature]) for feature in _by_priority(selection)[:MAX_FEATURES]}
+    wanted = _by_priority(selection)
+    if len(wanted) > MAX_FEATURES:
+        wanted = wanted[: min(MAX_FEATURES, len(selection.names) + RUNNERS_UP)]
+    first = {feature: changes([feature]) for feature in wanted}
     impact = np.full(len(selection.feature_names), np.nan)
     impact[list(first)] = [_sizes(moves).max() for moves in first.values()]
 
