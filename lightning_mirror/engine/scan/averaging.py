@@ -8,7 +8,7 @@ with several terms stay as the search left them.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from .sample import Feature
 from .terms import Term, best_of
 
 N_SMOOTH = len(tuning.SHAPE_VARIANCES)
+Acting = tuple[tuple[int, int], ...]
+"""The features that act, by their place, and the copy of each."""
 
 
 def average(
@@ -133,6 +135,9 @@ class _Sampler:
         self.products = (self.columns @ rest.residual).astype(float) / np.sqrt(noise)
         self.acting = dict(enumerate(start))
         self._overlaps = cache(self._compute_overlaps)
+        # The chain keeps coming back to the same few states.
+        self._fit = lru_cache(2)(self._compute_fit)
+        self._log_evidence = cache(self._compute_log_evidence)
 
     def _span(self, place: int, copy: int | None = None) -> np.ndarray:
         span = np.arange(self.ends[place], self.ends[place + 1])
@@ -142,9 +147,9 @@ class _Sampler:
         span = self._span(place, copy)
         return span, self.columns[span] @ self.columns.T
 
-    def _fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _compute_fit(self, acting: Acting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the acting columns: their overlaps with all, inverse Gram matrix and coefficients."""
-        parts = [self._overlaps(*acting) for acting in self.acting.items()]
+        parts = [self._overlaps(*one) for one in acting]
         used = np.concatenate([np.empty(0, int), *(span for span, _ in parts)])
         overlaps = np.vstack([np.empty((0, self.ends[-1]), np.float32), *(o for _, o in parts)])
         inverse = np.linalg.inv(overlaps[:, used] + np.eye(len(used)))
@@ -154,25 +159,24 @@ class _Sampler:
         """(features, copies) probabilities. ``prices`` lower the features' log odds."""
         count = len(self.grams)
         n_sweeps = int(np.clip(tuning.GIBBS_DRAWS // count, *tuning.GIBBS_SWEEPS))
-        burn_in, totals, fit = n_sweeps // 6, np.zeros((count, self.n_copies)), None
+        burn_in, totals = n_sweeps // 6, np.zeros((count, self.n_copies))
         for sweep in range(n_sweeps):
             # The more features act, the less evidence one more needs.
             odds = (len(self.acting) + 1) / (n_tested - len(self.acting) + 1) / self.n_copies
             for place in rng.permutation(count).tolist():
-                if self.acting.pop(place, None) is not None or fit is None:
-                    fit = self._fit()
-                logs = np.append(self._log_evidence(place, *fit) + np.log(odds) - prices[place], 0)
+                self.acting.pop(place, None)
+                evidence = self._log_evidence(place, tuple(sorted(self.acting.items())))
+                logs = np.append(evidence + np.log(odds) - prices[place], 0)
                 chances = np.exp(logs - logs.max())
                 chances /= chances.sum()
                 totals[place] += chances[:-1] * (sweep >= burn_in)
                 copy = int(np.searchsorted(chances.cumsum(), rng.random()))
                 if copy < self.n_copies and len(self.acting) < tuning.MAX_TERMS:
-                    self.acting[place], fit = copy, None
+                    self.acting[place] = copy
         return totals / (n_sweeps - burn_in)
 
-    def _log_evidence(
-        self, place: int, overlaps: np.ndarray, inverse: np.ndarray, coefficients: np.ndarray
-    ) -> np.ndarray:
+    def _compute_log_evidence(self, place: int, acting: Acting) -> np.ndarray:
+        overlaps, inverse, coefficients = self._fit(acting)
         span, gram = slice(*self.ends[place : place + 2]), self.grams[place]
         shared = overlaps[:, span].T.astype(float).reshape(*gram.shape[:2], len(inverse))
         left = gram - shared @ inverse @ shared.transpose(0, 2, 1)
