@@ -80,12 +80,12 @@ class Draw(ABC):
     def examine(self, sample_copies: Tensor | None) -> Diagnostics:
         """Work the diagnostics out, which is cheaper if the sample's copies are at hand."""
         sample, copier = self.sample, self.copier(self.sample, "sample", is_sample=True)
-        shape = (1 + self.n_decoys, sample.n_steps, len(sample.columns))
+        shape = (1 + self.n_decoys, len(sample.columns), sample.n_steps)
         rows, n_steps = torch.arange(len(sample)), min(sample.n_steps, Checks.NEWEST_STEPS)
         newest = zeros(2, len(sample.columns), n_steps, len(sample))
         for some in pieces(len(sample), sample.n_steps * len(sample.columns)):
             if sample_copies is None:
-                copies = torch.empty(len(rows[some]), *shape)
+                copies = torch.empty(len(rows[some]), *shape).mT
                 copier.fill(rows[some], copies)
             else:
                 copies = sample_copies[some]

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ..data.design import Design
 from ..tuning.mirror import Storage
@@ -19,7 +21,8 @@ from .precision import plain_arithmetic
 class MirroredRows:
     """``copies(rows)`` is (rows, 1 + decoys, time, columns), standardised, the real copy first.
 
-    A row has the same decoys every time, whichever ``crew`` makes them.
+    A row has the same decoys every time, whichever ``crew`` makes them. In memory time
+    comes last, as decoys are made so, and a single column's window can then be read alone.
     """
 
     @plain_arithmetic()
@@ -28,8 +31,9 @@ class MirroredRows:
     ) -> None:
         self.design = design
         self._copier = draw.copier(design, purpose, is_sample)
-        self._shape = (1 + draw.n_decoys, design.n_steps, len(design.columns))
+        self._shape = (1 + draw.n_decoys, len(design.columns), design.n_steps)
         self._cache: Tensor | None = None
+        self._totals: Tensor | None = None
         if len(design) * math.prod(self._shape) > Storage.CACHE_VALUES:
             # Other rows are read so seldom, and often only in part, that it would not pay.
             self._copier.prepare_for_batches(crew if purpose == "train" else None)
@@ -38,19 +42,43 @@ class MirroredRows:
         size = max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // math.prod(self._shape))
         crew(self._jobs(torch.arange(len(design)), self._cache, size), "Decoys")
         if is_sample:
-            draw.examine(self._cache)
+            draw.examine(self._cache.mT)
 
     def copies(self, rows: Tensor, crew: Crew | None = None) -> Tensor:
         if self._cache is not None:
-            return self._cache.index_select(0, rows)
+            return self._cache.index_select(0, rows).mT
         with plain_arithmetic():
             copies = torch.empty(len(rows), *self._shape)
             if len(rows) and crew is None:
-                self._copier.fill(rows, copies)
+                self._copier.fill(rows, copies.mT)
             elif len(rows) and crew is not None:
                 crew(self._jobs(rows, copies, Storage.BLOCK_ROWS), None)
-        return copies
+        return copies.mT
+
+    def mixed(self, rows: Tensor, weights: Tensor) -> Tensor | None:
+        """(rows, time, columns) for (copies, columns) of weights; None unless copies are kept.
+
+        Most gates rest with equal weights, and need only the total of their copies.
+        """
+        if self._cache is None:
+            return None
+        if self._totals is None:
+            self._totals = torch.from_numpy(self._cache.numpy().sum(axis=1))
+        n_copies, n_columns, n_steps = self._shape
+        mixed, values = self._totals.numpy()[rows.numpy()], weights.numpy()
+        mixed *= values[0, :, None]
+        if len(uneven := np.flatnonzero((values != values[0]).any(axis=0))):
+            within = uneven[:, None] + n_columns * np.arange(n_copies)
+            windows = rows.numpy()[:, None, None] * (n_copies * n_columns) + within
+            sums = embedding_bag(
+                torch.from_numpy(windows.reshape(-1, n_copies)),
+                self._cache.view(-1, n_steps),
+                mode="sum",
+                per_sample_weights=torch.from_numpy(np.tile(values.T[uneven], (len(rows), 1))),
+            )
+            mixed[:, uneven] = sums.numpy().reshape(len(rows), len(uneven), n_steps)
+        return torch.from_numpy(np.ascontiguousarray(mixed.transpose(0, 2, 1)))
 
     def _jobs(self, rows: Tensor, copies: Tensor, size: int) -> list[Job]:
         parts = zip(rows.split(size), copies.split(size), strict=True)
-        return [Job(partial(self._copier.fill, some, part), (part,)) for some, part in parts]
+        return [Job(partial(self._copier.fill, some, part.mT), (part,)) for some, part in parts]

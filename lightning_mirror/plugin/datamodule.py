@@ -261,7 +261,7 @@ class DataModuleMixin(ForwardingMixin):
         """Training rows beside their decoys, standardised: (rows, 1 + n_decoys, time, columns)."""
         run = self.mirroring.run
         numbers = torch.arange(len(run.design))
-        return run.copies(numbers if rows is None else numbers[rows])
+        return run.copies(numbers if rows is None else numbers[rows]).contiguous()
 
     def setup(self, stage: str | None = None) -> None:
         """Reads and checks the rows. The mirrors wait, since a checkpoint may bring their seed."""

@@ -1,7 +1,7 @@
 """The two sums over (rows, copies, time, columns) that every training step pays for.
 
-On the CPU, numpy makes each in one pass along whole windows. torch would go along the few
-columns, which is too short to vectorise, and takes four times as long.
+On the CPU, numpy makes each in one pass along whole windows, in which time comes last in memory.
+torch takes several passes, and four times as long.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ def over_copies(copies: Tensor, weights: Tensor) -> Tensor:
             mixed.addcmul_(copies[:, copy], weights[copy])
         return mixed
     n_rows, _, n_steps, n_columns = copies.shape
-    sums = np.einsum("rkv,kv->rv", copies.flatten(2).numpy(), np.tile(weights.numpy(), n_steps))
-    return torch.from_numpy(sums.reshape(n_rows, n_steps, n_columns))
+    sums = np.einsum("rkv,kv->rv", _flat(copies), weights.numpy().repeat(n_steps, axis=1))
+    return torch.from_numpy(sums.reshape(n_rows, n_columns, n_steps).transpose(0, 2, 1).copy())
 
 
 def over_rows(copies: Tensor, gradient: Tensor) -> Tensor:
@@ -28,5 +28,9 @@ def over_rows(copies: Tensor, gradient: Tensor) -> Tensor:
     gradient = gradient.detach()
     if copies.device.type != "cpu":
         return (copies * gradient[:, None]).sum(dim=0).sum(dim=1)
-    sums = np.einsum("rkv,rv->kv", copies.flatten(2).numpy(), gradient.flatten(1).numpy())
-    return torch.from_numpy(sums.reshape(copies.shape[1:]).sum(axis=1))
+    sums = np.einsum("rkv,rv->kv", _flat(copies), _flat(gradient))
+    return torch.from_numpy(sums.reshape(len(sums), copies.shape[3], -1).sum(axis=2))
+
+
+def _flat(windows: Tensor) -> np.ndarray:
+    return windows.mT.flatten(-2).numpy()

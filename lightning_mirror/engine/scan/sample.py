@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...core.progress import track
@@ -101,8 +102,10 @@ def read_features(
     n_blocks = READ_VALUES // (Storage.BLOCK_ROWS * n_copies * n_steps * n_columns)
     size = Storage.BLOCK_ROWS * max(n_blocks, ranks.world_size)
     for start in track(range(0, len(rows), size), "Reading for the scan"):
-        block = _quantised(read(rows[start : start + size]).numpy() * UNIT)
-        by_column = block.transpose(3, 1, 2, 0)
+        block = _quantised(read(rows[start : start + size]).mT.flatten(1).numpy() * UNIT)
+        # torch transposes a plain matrix in tiles, which is several times faster.
+        by_row = torch.from_numpy(block).T.contiguous().numpy()
+        by_column = by_row.reshape(n_copies, n_columns, n_steps, -1).swapaxes(0, 1)
         for store, (_, columns) in zip(stores, members, strict=True):
             for place, column in enumerate(columns):
                 steps = slice(place * n_steps, (place + 1) * n_steps)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,10 @@ class Findings:
     views: dict[Feature, np.ndarray]
     carries: dict[Feature, np.ndarray]
 
+    @cached_property
+    def _tops(self) -> np.ndarray:
+        return np.array([scores.max(axis=0) for scores in self.scores.values()])
+
     def best(self, feature: Feature, question: int, copy: int | None = None) -> Nominee:
         scores = self.scores[feature][:, question]
         copy = int(scores.argmax()) if copy is None else copy
@@ -60,10 +65,12 @@ class Findings:
 
     def ranked(self, question: int, held: dict[Feature, Nominee], count: int) -> list[Nominee]:
         """The best features. One in the model keeps its copy, unless another now does better."""
-        nominees = [self.best(feature, question) for feature in self.scores]
-        for place, (score, feature, *_) in enumerate(nominees):
-            if feature in held and score <= held[feature].score:
-                nominees[place] = self.best(feature, question, held[feature].copy)
+        features, nominees = list(self.scores), []
+        # Only those in the model can fall back, so no later one can make the list.
+        for place in np.argsort(-self._tops[:, question], kind="stable")[: count + len(held)]:
+            feature = features[place]
+            stays = feature in held and self._tops[place, question] <= held[feature].score
+            nominees.append(self.best(feature, question, held[feature].copy if stays else None))
         return sorted(nominees, key=lambda nominee: -nominee.score)[:count]
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ...core.progress import track
 from ...core.seeds import random_stream
@@ -87,7 +88,8 @@ class SecondDraw(Draw):
 
     def scores(self, centre: Tensor, scale: Tensor, loans: Loans, table: Noise) -> Tensor:
         """(rows, decoys, columns, time), from (rows, columns, time) of centre and of scale."""
-        own = table.own.flatten(0, 1).index_select(0, loans.own.flatten())
+        # Bags of one: this kernel fetches ahead, and index_select does not.
+        own = embedding_bag(loans.own.reshape(-1, 1), table.own.flatten(0, 1), mode="sum")
         own = own.unflatten(0, loans.own.shape)
         common = table.shared.index_select(0, loans.shared)
         common.sub_(own.sum(dim=1), alpha=1 / self.n_decoys)
@@ -170,8 +172,8 @@ class _Copier(Copier):
         centre, weights = lookup.cells_(centre), scale[..., None] * lookup.density
         for some in pieces(len(rows), decoys[0].numel()):
             cells = draw.scores(centre[some], weights[some], loans.of(some), draw.noise)
-            rearrange(decoys[some], lookup.values(cells).mT)
-        copies[:, 0] = real
+            decoys[some] = lookup.values(cells).mT
+        rearrange(copies[:, 0], real)
         if len(untested):
             decoys[..., untested] = real[:, None][..., untested]
         if self.statics:
