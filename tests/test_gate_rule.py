@@ -1,9 +1,13 @@
 import pytest
 import torch
 
+from lightning_mirror import MirrorDataModule
 from lightning_mirror.engine.gate_rule import GateRule, GateState
+from lightning_mirror.engine.mixers.sums import over_copies, over_rows
 from lightning_mirror.tuning.gate import GATE_TUNINGS, HOLD
 from lightning_mirror.tuning.scan import AJAR
+
+from .scripts import tensors
 
 ROWS, COPIES, FEATURES = 2000, 4, 6
 
@@ -48,3 +52,37 @@ def test_exchanging_copies_exchanges_their_weights():
     order = [2, 3, 1, 0]
     exchanged = trained(copies[:, order], y, start[order], 150, 150)
     torch.testing.assert_close(exchanged, trained(copies, y, start, 150, 150)[order])
+
+
+def test_rows_that_are_not_learnt_from_get_the_same_mix_by_the_short_way():
+    mirroring = MirrorDataModule(*tensors(), n_decoys=3).mirroring
+    run, rows = mirroring.started(), torch.tensor([5, 0, 77, 5])
+    weights = run.mixer.column_weights()
+    assert (weights != weights[0]).any(dim=0).sum() > 0
+    weights[:, -1] = 0.02
+    expected = torch.einsum("rktc,kc->rtc", run.copies(rows), weights)
+    torch.testing.assert_close(run.rows["train"].mixed(rows, weights), expected)
+
+
+def test_the_gates_gradient_is_that_of_autograd():
+    copies, gradient = torch.randn(7, 4, 3, 5), torch.randn(7, 3, 5)
+    weights = torch.rand(4, 5, requires_grad=True)
+    (mixed := torch.einsum("rktc,kc->rtc", copies, weights)).backward(gradient)
+    torch.testing.assert_close(over_copies(copies, weights.detach()), mixed.detach())
+    torch.testing.assert_close(over_rows(copies, gradient), weights.grad)
+
+
+@pytest.mark.parametrize(
+    ("n_steps", "n_epochs", "n_updates"), [(200, 10, 200), (2000, 20, 250), (2000, 2, 2000)]
+)
+def test_a_long_fit_updates_the_gate_on_steps_spread_over_every_epoch(n_steps, n_epochs, n_updates):
+    mixer = MirrorDataModule(*tensors(), n_decoys=2).mirroring.started().mixer
+    mixer.pace(n_steps, n_epochs)
+    is_due = torch.zeros(n_steps, dtype=torch.bool)
+    for step in range(n_steps):
+        mixer.steps = step
+        is_due[step] = mixer.is_due
+    by_epoch = is_due.view(n_epochs, -1)
+    assert by_epoch.sum(dim=1).tolist() == pytest.approx([n_updates / n_epochs] * n_epochs, abs=2)
+    # A loader that does not shuffle must still show the gate all of its rows.
+    assert by_epoch.any(dim=0).float().mean() > 0.9

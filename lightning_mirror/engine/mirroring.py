@@ -109,7 +109,7 @@ class Mirroring:
     def serve(self, batch: Any, rows: Tensor, name: str) -> Any:
         """The batch of these rows of a split, with what the mixer makes of them as its inputs."""
         run, split = self.started(), self.source.splits[name]
-        channels = run.mixer.mix(run.copies(rows, name, split.design), rows, name == "train")
+        channels = run.mixed(rows, name, split.design, name == "train" and run.mixer.wants_gradient)
         # A user's own hooks expect to find the whole batch where their loader left it.
         device = CPU if self.source.has_hooks else None
         return split.insert(

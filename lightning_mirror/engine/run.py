@@ -152,6 +152,15 @@ class Run:
         """(rows, copies, time, columns) of the training rows, or of another split's ``design``."""
         return self._rows_of(split, self.design if design is None else design).copies(rows)
 
+    def mixed(self, rows: Tensor, split: str, design: Design, learn: bool = False) -> Tensor:
+        """What the model reads of those rows. With ``learn`` it carries a gradient."""
+        source, weights = (
+            self._rows_of(split, design),
+            None if learn else self.mixer.column_weights(),
+        )
+        quick = None if weights is None else source.mixed(rows, weights)
+        return self.mixer.mix(source.copies(rows), rows, learn) if quick is None else quick
+
     def _has(self, split: str, design: Design) -> bool:
         known = self.rows.get(split)
         return known is not None and (split == "train" or known.design.windows is design.windows)

@@ -46,6 +46,9 @@ class Learning:
         mixer.is_learning = self._has_begun = True
         steps = trainer.estimated_stepping_batches
         self._total_steps = steps if steps > 0 else math.inf
+        steps_an_epoch = trainer.num_training_batches / trainer.accumulate_grad_batches
+        if steps > 0 and 0 < steps_an_epoch < math.inf:
+            mixer.pace(steps, steps / steps_an_epoch)
 
     def note_step(self, trainer: Trainer) -> None:
         """An optimiser steps. It may do so often on one batch, and the mixer follows once."""

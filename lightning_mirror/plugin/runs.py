@@ -32,7 +32,7 @@ def fit_and_select(
 ) -> Selection:
     """One run. It writes no files, and the diagnostics' warnings are left to the caller."""
     selector = MirrorSelector(filename=None, verbose=False, **selector_options)
-    options = {"task": data.task, "n_outputs": data.n_outputs, "seed": data.seed}
+    options: dict[str, Any] = {"task": data.task, "n_outputs": data.n_outputs, "seed": data.seed}
     n_epochs = max_epochs or _usual_epochs(data)
     if not max_epochs:
         options["lr"] = LEARNING_RATE * math.sqrt(EPOCHS / n_epochs)

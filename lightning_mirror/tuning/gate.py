@@ -41,6 +41,11 @@ class GateTuning:
 GATE_TUNINGS = {1: GateTuning(), 2: GateTuning()}
 """By recipe. A gate that starts from a scan takes only its rates and decays from these."""
 
+# A gate that starts from a scan learns from a share of the steps, spread over the whole fit: enough
+# for this many updates, and to see each row this many times. More would only cost time.
+UPDATES = 250
+PASSES = 2
+
 # A gate keeps this share of the scan's weights, since a model may be slow to learn a late effect,
 # or stop early. Training shares out the rest.
 HOLD = 0.7

@@ -15,6 +15,7 @@ from ...data.design import CONTROL, Design
 from ..ranks import CPU, Ranks
 from .losses import Losses
 
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 State = TypeVar("State", bound=tuple[Tensor, ...])
 
 
@@ -53,6 +54,7 @@ class Mixer(ABC):
         self.design, self.n_copies = design, 1 + n_decoys
         self.device, self.steps, self.losses = CPU, 0, Losses.of()
         self.is_learning = self.has_gradient = False
+        self.updates, self._share_of_steps = 0, 1.0
         self._new_losses: list[Tensor] = []
 
     @abstractmethod
@@ -71,6 +73,23 @@ class Mixer(ABC):
         """Take the starting weights that ``scan`` finds, if this mixer has a use for them."""
         return
 
+    def column_weights(self) -> Tensor | None:
+        """(copies, columns), if ``mix`` is just their weighted sum, and reading them is free."""
+        return None
+
+    def pace(self, total_steps: float, n_epochs: float) -> None:
+        """Told how long the coming fit is."""
+        return
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the coming step is learnt from. The golden ratio falls in with no epoch."""
+        return self.steps * GOLDEN_RATIO % 1 < self._share_of_steps
+
+    @property
+    def wants_gradient(self) -> bool:
+        return self.is_learning and (self.is_due or not self.has_gradient)
+
     def to(self, device: torch.device) -> None:
         self.device, self.losses = device, self.losses.to(device)
 
@@ -84,29 +103,33 @@ class Mixer(ABC):
         """
         if not self._new_losses:
             return
+        is_due, self.steps = self.is_due, self.steps + 1
+        if not is_due:
+            self._new_losses.clear()
+            return
         loss = torch.cat(self._new_losses).sum(dim=0, keepdim=True)
         self._new_losses.clear()
         packed = torch.cat([*self._take_gradient(), loss])
         packed = ranks.mean(packed if loss_scale is None else packed / loss_scale)
         # Half precision may overflow, and the model's own step is then skipped too.
         is_finite = packed.isfinite().all()
-        self.steps += 1
+        self.updates += 1
         self.losses = Losses(*if_finite(is_finite, self.losses.after(packed[-1]), self.losses))
-        self._learn(packed[:-1], is_finite, total_steps)
+        self._learn(packed[:-1], is_finite, total_steps * self._share_of_steps)
 
     def _take_gradient(self) -> list[Tensor]:
         return []
 
-    def _learn(self, gradient: Tensor, is_finite: Tensor, total_steps: float) -> None:
+    def _learn(self, gradient: Tensor, is_finite: Tensor, total_updates: float) -> None:
         return
 
     def state(self) -> dict[str, Any]:
         """Tensors and plain values only."""
-        return {"steps": self.steps, **self.losses.plain()}
+        return {"steps": self.steps, "updates": self.updates, **self.losses.plain()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.steps = state["steps"]
-        self.losses = Losses.of(self.steps, state["loss"], state["likelihood"]).to(self.device)
+        self.steps, self.updates = state["steps"], state.get("updates", state["steps"])
+        self.losses = Losses.of(self.updates, state["loss"], state["likelihood"]).to(self.device)
 
 
 def if_finite(is_finite: Tensor, new: State, old: State) -> list[Tensor]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...attribution.importance import Readout
 from ...core.seeds import random_stream
 from ...data.design import CONTROL, Design
+from ...tuning.gate import PASSES, UPDATES
 from ..gate_rule import GateRule, GateState
 from .base import Mixer, View, if_finite, shapley_players
 from .sums import over_copies, over_rows
@@ -57,6 +58,14 @@ class Gate(Mixer):
     def start(self, scan: Callable[[], Tensor | None]) -> None:
         if (weights := scan()) is not None:
             self._take_state(GateState.from_scan(weights.float().to(self.device) * self._is_live))
+
+    def pace(self, total_steps: float, n_epochs: float) -> None:
+        share = max(UPDATES / total_steps, PASSES / n_epochs)
+        self._share_of_steps = min(1.0, share) if len(self.current.start) else 1.0
+
+    def column_weights(self) -> Tensor | None:
+        is_plain = len(self.current.start) and not len(self._picked) and self.device.type == "cpu"
+        return self._column_weights(self._is_mixed) if is_plain else None
 
     def to(self, device: torch.device) -> None:
         super().to(device)
@@ -111,10 +120,10 @@ class Gate(Mixer):
             self._gradients.clear()
         return [by_feature.flatten()]
 
-    def _learn(self, gradient: Tensor, is_finite: Tensor, total_steps: float) -> None:
+    def _learn(self, gradient: Tensor, is_finite: Tensor, total_updates: float) -> None:
         old = self.current
         gradient = gradient.view_as(old.weights)
-        new = self.rule.step(old, gradient, self.losses.size, self.steps, total_steps)
+        new = self.rule.step(old, gradient, self.losses.size, self.updates, total_updates)
         weights = torch.where(self._is_coded, old.weights, new.weights * self._is_live)
         new = new._replace(weights=weights)
         self.current = GateState(*if_finite(is_finite, new, old))
