@@ -45,6 +45,7 @@ class Task:
     n_draws: int = 10
     seed: int = 0
     max_rows: int = MAX_ROWS
+    block_rows: int = BLOCK_ROWS
     rows_a_call: int | None = None
     rank: int = 0
     world_size: int = 1
@@ -54,7 +55,7 @@ class Task:
     def blocks(self) -> Iterator[tuple[Tensor, Function, torch.Generator]]:
         """This rank's share of the rows. Blocks and their draws do not depend on the ranks."""
         order = random_stream(self.seed, "rows").permutation(self.n_rows)[: self.max_rows]
-        blocks = list(enumerate(np.array_split(order, -(-len(order) // BLOCK_ROWS))))
+        blocks = list(enumerate(np.array_split(order, -(-len(order) // self.block_rows))))
         for number, rows in track(blocks[self.rank :: self.world_size], "Attribution"):
             seed = derived_seed(self.seed, "block", number)
             with private_randomness(seed):

@@ -18,7 +18,7 @@ from ..data.design import CONTROL
 from ..data.overview import describe
 from ..selection.result import Selection
 from ..tables.arrays import as_list
-from ..tuning.attribution import GATED_ROWS, MAX_ROWS
+from ..tuning.attribution import GATED_BLOCK_ROWS, GATED_ROWS, MAX_ROWS
 from ..tuning.training import DIVERGED_LOSS_RATIO
 from .codes import no_attributions, with_codes
 from .impact import sample_rows, with_impact
@@ -44,9 +44,9 @@ def explain(
     if predictor.source.has_hooks:
         # A user's hook may talk to the other ranks, so all must make the same calls.
         ranks = replace(ranks, rank=0, world_size=1)
-    if run.mixer.learns and run.plan.reading.recipe != FIRST and settings.statistic == "pointwise":
-        max_rows = min(max_rows, GATED_ROWS)
     task = attribution_task(run, view, predictor, settings, ranks, max_rows)
+    if run.mixer.learns and run.plan.reading.recipe != FIRST and settings.statistic == "pointwise":
+        task = replace(task, max_rows=min(max_rows, GATED_ROWS), block_rows=GATED_BLOCK_ROWS)
     coded = design.coded_features()
     is_all_codes = len(coded) == design.n_tested
     attributions = Attributions(

@@ -22,6 +22,8 @@ from ..selection.findings import Family
 from ..selection.result import Selection
 
 N_ROWS = 256
+# For a feature with a statistic of 0, which a gate has all but shut out.
+N_IDLE_ROWS = 64
 MAX_FEATURES = 56
 # Among more features than that, only this many are measured beyond those selected.
 RUNNERS_UP = 12
@@ -68,16 +70,16 @@ def with_impact(
     donors = [np.roll(order, step + 1)[order.argsort()] for step in range(N_CURVE_SWAPS)]
     before = _on_host(function(inputs.clone()))
 
-    def changes(features: Sequence[int], swap: int = 0) -> np.ndarray:
+    def changes(features: Sequence[int], swap: int = 0, n_rows: int = N_ROWS) -> np.ndarray:
         is_swapped = torch.as_tensor(np.isin(players, features), device=inputs.device)
-        others = inputs[torch.as_tensor(donors[swap], device=inputs.device)]
-        after = _on_host(function(torch.where(is_swapped, others, inputs)))
-        return np.asarray((after - before) * scale)
+        others = inputs[torch.as_tensor(donors[swap][:n_rows], device=inputs.device)]
+        after = _on_host(function(torch.where(is_swapped, others, inputs[:n_rows])))
+        return np.asarray((after - before[:n_rows]) * scale)
 
     wanted = _by_priority(selection)
     if len(wanted) > MAX_FEATURES:
         wanted = wanted[: min(MAX_FEATURES, len(selection.names) + RUNNERS_UP)]
-    first = {feature: changes([feature]) for feature in wanted}
+    first = {j: changes([j], 0, N_ROWS if selection.statistics[j] else N_IDLE_ROWS) for j in wanted}
     impact = np.full(len(selection.feature_names), np.nan)
     impact[list(first)] = [_sizes(moves).max() for moves in first.values()]
 

@@ -13,7 +13,7 @@ from ..selection.diagnostics import Diagnostics
 from ..tuning.attribution import (
     BLOCK_ROWS,
     FAIR_SKILL,
-    GATED_ROWS,
+    FITTED_SKILL_ROWS,
     NO_SKILL,
     OVERFIT_GAP,
     SKILL_ROWS,
@@ -48,7 +48,7 @@ def with_skill(diagnostics: Diagnostics, run: Run, predictor: Predictor) -> Diag
         diagnostics = replace(diagnostics, skill=held)
         if held is not None and held > FAIR_SKILL:
             return diagnostics
-        fitted = _skill_on("train", GATED_ROWS, run, predictor)
+        fitted = _skill_on("train", FITTED_SKILL_ROWS, run, predictor)
     if held is None:
         is_idle = fitted is not None and fitted <= NO_SKILL
         return diagnostics.with_warning(LEARNT_NOTHING.format("")) if is_idle else diagnostics

@@ -6,8 +6,9 @@ BLOCK_ROWS = 256
 # More rows than this no longer change a statistic.
 MAX_ROWS = 25_600
 # Behind the gate its weights settle which copy wins, and the derivative only gives the size.
-# From recipe 2 on, that is measured on this many rows.
-GATED_ROWS = 512
+# From recipe 2 on, that is measured on this many rows, in blocks of the second number.
+GATED_ROWS = 256
+GATED_BLOCK_ROWS = 128
 
 # A statistic is weighted by the distance between its copies, to this power. Less gives a little
 # more power; more gives selections that differ less between seeds.
@@ -24,8 +25,9 @@ SMOOTHING_ROWS = 5_120
 # Baselines for the Captum methods that need several.
 CAPTUM_BASELINES = 16
 
-# Skill is measured on at most this many evenly spaced rows.
+# Skill is measured on at most this many evenly spaced rows: held out, and trained on.
 SKILL_ROWS = 5_120
+FITTED_SKILL_ROWS = 512
 # A model that removes no more of a constant's held-out loss than this has learnt nothing.
 NO_SKILL = 0.02
 # Up to this skill, one that does this much better on its training rows has overfitted.
