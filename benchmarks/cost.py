@@ -53,11 +53,10 @@ def fit(cell: str, seed: int, is_selecting: bool, epochs: int = 10) -> tuple[flo
     callbacks = [MirrorSelector(filename=None, verbose=False, seed=seed)] * is_selecting
     with quiet_lightning(), private_randomness(seed), progress(False):
         model = PlainLSTM(rows.series.shape[1], 1)
-        # The first optimiser imports much of torch, on either side.
-        model.configure_optimizers()
+        harness.warm_up()
         trainer, start = quiet_trainer(max_epochs=epochs, callbacks=callbacks), time.process_time()
         trainer.fit(model, DataLoader(rows, 64, shuffle=True))
-    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
 
 
 def repetition(cell: str, seed: int) -> harness.Scores:

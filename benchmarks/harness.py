@@ -102,6 +102,15 @@ def score(selected: Any, truth: np.ndarray, **more: float) -> dict[str, float]:
     return figures | more
 
 
+def warm_up() -> None:
+    """No import is timed, and the first optimiser imports much of torch."""
+    import torch
+
+    import lightning_mirror.plugin.runs  # noqa: F401
+
+    torch.optim.Adam([torch.zeros(1, requires_grad=True)])
+
+
 def timed(work: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
     start = time.perf_counter()
     result = work(*args, **kwargs)

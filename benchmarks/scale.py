@@ -1,7 +1,9 @@
 """Time and peak memory of the default run, each in a fresh process. A cell is N/P/M.
 
 The design is the centred factor design. From 100,000 rows up it is a frame of autocorrelated
-series, 15 of which drive the target, and is never unfolded into windows.
+series, 15 of which drive the target, and is never unfolded into windows. N/P/M/K has K decoys,
+and "sliced" is one epoch of a plain LSTM on 500,000 windows of 96 steps of 20 inputs, which a
+Dataset cuts from one series.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from lightning_mirror import MirrorDataModule, Selection
 from lightning_mirror.plugin.runs import fit_and_select
 from lightning_mirror.simulate import autoregression, factor_design
 
-from . import harness
+from . import cost, harness
 
 LONG = 100_000
 
@@ -32,7 +34,8 @@ def long_series(n: int, p: int, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def measure(cell: str, seed: int) -> dict[str, float]:
-    n, p, m = map(int, cell.split("/"))
+    n, p, m, *decoys = map(int, cell.split("/"))
+    options = {"seed": seed, "n_decoys": decoys[0] if decoys else "auto"}
     if n >= LONG:
         frame, truth = long_series(n, p, seed)
     else:
@@ -40,10 +43,11 @@ def measure(cell: str, seed: int) -> dict[str, float]:
 
     def select() -> Selection:
         if n < LONG:
-            return fit_and_select(MirrorDataModule(X, y, seed=seed), "gru")
-        data = MirrorDataModule.from_series(frame, target=f"s{p - 1}", lookback=m, seed=seed)
+            return fit_and_select(MirrorDataModule(X, y, **options), "gru")
+        data = MirrorDataModule.from_series(frame, target=f"s{p - 1}", lookback=m, **options)
         return fit_and_select(data, "gru")
 
+    harness.warm_up()
     selection, seconds = harness.timed(select)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return harness.score(selection.mask, truth, seconds=seconds, GB=peak)
@@ -51,9 +55,13 @@ def measure(cell: str, seed: int) -> dict[str, float]:
 
 def repetition(cell: str, seed: int) -> harness.Scores:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        if cell == "sliced":
+            seconds, peak = fresh.submit(cost.fit, "500000/96/20", seed, True, 1).result()
+            return {"selector": {"seconds": seconds, "GB": peak}}
         return {"default": fresh.submit(measure, cell, seed).result()}
 
 
 if __name__ == "__main__":
-    cells = ["2500/300/5", "25000/300/5", "2500/700/5", "2500/4000/5", "1000000/50/24"]
+    cells = ["2500/300/5", "25000/300/5", "2500/300/5/2", "2500/300/5/20", "2500/4000/5"]
+    cells += ["100000/50/24", "1000000/50/24", "sliced"]
     harness.print_long(harness.run("scale", repetition, harness.arguments(__doc__, 1, cells)))

@@ -1,7 +1,7 @@
-"""Seconds in each stage of the default run, at n = 2,500, p = 300, m = 5.
+"""Seconds in each stage of five epochs of SequenceModel, at n = 2,500, p = 300, m = 5.
 
-A cell is the number of DDP processes, on the CPU with gloo. The kernel objective and the
-attribution are sharded; every process fits the mirror for itself.
+A cell is the number of DDP processes, on the CPU with gloo. "long/" before it is 8,000 rows of
+96 steps of 21 inputs instead. Every process fits the mirror for itself; the rest is shared out.
 """
 
 from __future__ import annotations
@@ -18,7 +18,10 @@ from lightning.pytorch import Callback
 
 from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
 from lightning_mirror.attribution.task import Task
+from lightning_mirror.engine import scan
+from lightning_mirror.engine.ranks import Ranks
 from lightning_mirror.engine.run import Run
+from lightning_mirror.mirrors.rows import MirroredRows
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 from lightning_mirror.simulate import factor_design
 
@@ -27,11 +30,11 @@ from . import harness
 SECONDS: Counter[str] = Counter()
 
 
-def clocked(owner: type, method: str, stage: str) -> Any:
+def clocked(owner: Any, method: str, stage: str) -> Any:
     original = getattr(owner, method)
 
-    def wrapper(*args: Any) -> Any:
-        result, seconds = harness.timed(original, *args)
+    def wrapper(*args: Any, **options: Any) -> Any:
+        result, seconds = harness.timed(original, *args, **options)
         SECONDS[stage] += seconds
         return result
 
@@ -57,24 +60,31 @@ class Report(Callback):
 
 def repetition(cell: str, seed: int) -> harness.Scores:
     SECONDS.clear()
-    data = MirrorDataModule(*factor_design(seed=seed)[:2], batch_size=128 // int(cell), seed=seed)
+    harness.warm_up()
+    kind, _, count = cell.rpartition("/")
+    X, y, _ = factor_design(*((8000, 21, 96) if kind else ()), seed=seed)
+    data = MirrorDataModule(X, y, batch_size=128 // int(count), seed=seed)
     with (
         tempfile.TemporaryDirectory() as folder,
         quiet_lightning(),
-        clocked(Run, "drawn", "all mirrors"),
-        clocked(Run, "_refine", "of which G_j"),
+        clocked(Run, "_fit", "mirror"),
+        clocked(Run, "_refine", "G_j"),
+        clocked(MirroredRows, "__init__", "decoys"),
+        clocked(scan, "read_features", "scan"),
+        clocked(Ranks, "led", "scan"),
         clocked(Task, "summed", "attribution"),
     ):
         report = Report(Path(folder, "seconds.json"))
         quiet_trainer(
             accelerator="cpu",
-            devices=int(cell),
-            strategy="auto" if cell == "1" else "ddp_fork",
-            max_epochs=20,
+            devices=int(count),
+            strategy="auto" if count == "1" else "ddp_fork",
+            max_epochs=5,
             callbacks=[MirrorSelector(filename=None, verbose=False), report],
         ).fit(SequenceModel(data.n_features), datamodule=data)
         return {"default": json.loads(report.path.read_text())}
 
 
 if __name__ == "__main__":
-    harness.print_long(harness.run("stages", repetition, harness.arguments(__doc__, 3, ["2", "1"])))
+    options = harness.arguments(__doc__, 3, ["2", "1", "long/2", "long/1"])
+    harness.print_long(harness.run("stages", repetition, options))
