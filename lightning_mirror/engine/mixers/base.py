@@ -15,7 +15,8 @@ from ...data.design import CONTROL, Design
 from ..ranks import CPU, Ranks
 from .losses import Losses
 
-GOLDEN_RATIO = (1 + 5**0.5) / 2
+# These scatter the steps as if at random, but alike on every rank and after a restart.
+MULTIPLIER, PRIME = 618_034, 1_000_003
 State = TypeVar("State", bound=tuple[Tensor, ...])
 
 
@@ -83,8 +84,8 @@ class Mixer(ABC):
 
     @property
     def is_due(self) -> bool:
-        """Whether the coming step is learnt from. The golden ratio falls in with no epoch."""
-        return self.steps * GOLDEN_RATIO % 1 < self._share_of_steps
+        """Whether the coming step is learnt from. Evenly spaced ones could meet the same rows."""
+        return self.steps**2 * MULTIPLIER % PRIME < self._share_of_steps * PRIME
 
     @property
     def wants_gradient(self) -> bool:
