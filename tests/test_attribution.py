@@ -109,7 +109,7 @@ def test_exchanging_a_feature_and_its_decoy_negates_its_statistic_alone(gate, at
     selector, _ = fitted(data, model, {"max_epochs": 2}, attribution=attribution, n_draws=2)
     before = selector.selection.statistics
 
-    copies = data.mirroring.run.rows["train"]._cache
+    copies = data.mirroring.run.rows["train"]._cache.mT
     copies[..., feature] = copies[..., feature].flip(1)
     if gate:
         weights = data.mirroring.run.mixer.current.weights
@@ -132,7 +132,7 @@ def test_an_exchange_before_the_scan_exchanges_the_trained_weights(feature):
     for order in ([0, 1, 2, 3], [2, 1, 0, 3]):
         data = MirrorDataModule(X, y, n_decoys=3, sparsity=0.01, val_fraction=0)
         data.mirrored([0])
-        copies = data.mirroring.run.rows["train"]._cache
+        copies = data.mirroring.run.rows["train"]._cache.mT
         copies[..., feature] = copies[:, order, :, feature]
         selection = fitted(data, trainer_options={"max_epochs": 1}, n_draws=1)[0].selection
         outcomes.append((data.gate_weights, np.abs(selection.statistics)))

@@ -133,7 +133,7 @@ def test_long_data_are_read_in_part_from_start_to_end(monkeypatch):
 
     def read(rows):
         asked.extend(rows.tolist())
-        return torch.as_tensor(copies[rows])
+        return torch.as_tensor(copies[rows.numpy()])
 
     y = torch.as_tensor(copies[:, 0, 0, 3] + noise)[:, None]
     options = {"is_classes": False, "codes": np.zeros(COLUMNS, bool), "seed": 0}
