@@ -1,11 +1,11 @@
 """Everyday forecasts with all defaults, at q = 0.1. A cell is SET/TASK/METHOD.
 
-Tasks: "delay", "spread" and "pairs" plant drivers; "long" takes those three in turn with a lookback
-of 96 and a horizon of 24; "own-past" has no drivers; "unrelated" has a slow target that owes
-nothing to the inputs; "real" is the set's own target, beside ten columns known to be null.
-The set "any" takes the six sets in turn, and "any/mixed" all 18 planted tasks. Methods:
-"default" is select_features, and "lstm" is a plain LSTM through wrap. The suites planted, own-past,
-unrelated, long and real name several cells.
+Tasks: "delay", "spread" and "pairs" plant drivers, and "mixed" takes those three in turn; so does
+"long", with a lookback of 96 and a horizon of 24. "own-past" has no drivers; "unrelated" has a slow
+target that owes nothing to the inputs; "real" is the set's own target, beside ten null columns.
+The set "any" takes the six sets in turn, so 18 seeds of any/mixed meet every set and response.
+Methods: "default" is select_features, and "lstm" is a plain LSTM through wrap. The suites planted,
+own-past, unrelated, long and real name cells.
 
 "power" counts drivers alone, and a calendar column among them as a miss, since it is a control and
 cannot be selected. "tested power" leaves those out. For real targets "FDR" is the nulls' share.
@@ -14,7 +14,6 @@ cannot be selected. "tested power" leaves those out. For real targets "FDR" is t
 from __future__ import annotations
 
 import time
-from collections import defaultdict
 
 import lightning as L
 import torch
@@ -31,7 +30,7 @@ from . import harness
 METHODS = ("default", "lstm")
 EPOCHS = 15
 SUITES = {
-    "planted": [f"{name}/{response}" for name in tasks.SETS for response in tasks.RESPONSES],
+    "planted": ["any/mixed"],
     "own-past": ["any/own-past"],
     "unrelated": ["any/unrelated"],
     "long": ["beijing/long", "air/long"],
@@ -73,19 +72,16 @@ def repetition(cell: str, seed: int) -> harness.Scores:
     else:
         mask = select_features(task.X, task.y, feature_names=task.names, seed=seed).mask
     figures = tasks.score(mask, task, has_drivers=kind != "real")
-    return {method: figures | {"seconds": time.process_time() - start}}
+    figures["seconds"] = time.process_time() - start
+    labels = (*tasks.settled(name, kind, seed), "all") if kind == "mixed" else (f"{name}/{kind}",)
+    return dict.fromkeys(labels, figures)
 
 
 def pooled(table: harness.Table) -> harness.Table:
-    """The planted cells by set, by response and in all; the other cells as they are."""
-    result: harness.Table = defaultdict(lambda: defaultdict(list))
-    for part in (0, 1, 2):
-        for (cell, method), entry in table.items():
-            name, kind, _ = cell.split("/")
-            labels = (name, kind, "all") if kind in tasks.RESPONSES else ("", "", f"{name}/{kind}")
-            for figure, values in entry.items() if labels[part] else ():
-                result[labels[part], method][figure] += values
-    return result
+    """By label and method: the mixed tasks by set, by response and in all."""
+    order = (*tasks.SETS, *tasks.RESPONSES, "all")
+    keys = sorted(table, key=lambda key: order.index(key[1]) if key[1] in order else len(order))
+    return {(label, cell.split("/")[2]): table[cell, label] for cell, label in keys}
 
 
 def expand(word: str) -> list[str]:
@@ -96,6 +92,6 @@ def expand(word: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, 10, ["planted"])
+    options = harness.arguments(__doc__, 90, ["planted"])
     options.cells = [cell for word in options.cells for cell in expand(word)]
     harness.print_long(pooled(harness.run("everyday", repetition, options)))

@@ -126,16 +126,20 @@ def real_task(name: str, seed: int, lookback: int = 24) -> Task:
     return _forecast(table, target[:length], truth, lookback, 1)
 
 
-def make_task(name: str, kind: str, seed: int) -> Task:
+def settled(name: str, kind: str, seed: int) -> tuple[str, str]:
+    """The set and the task that "any" and "mixed" stand for at this seed."""
     name = SETS[seed % len(SETS)] if name == "any" else name
+    return name, RESPONSES[seed // len(SETS) % len(RESPONSES)] if kind == "mixed" else kind
+
+
+def make_task(name: str, kind: str, seed: int) -> Task:
+    name, kind = settled(name, kind, seed)
     if kind == "own-past":
         return planted_task(name, "delay", seed, n_drivers=0)
     if kind == "unrelated":
         return unrelated_task(name, seed)
     if kind == "real":
         return real_task(name, seed)
-    if kind == "mixed":
-        kind = RESPONSES[seed // len(SETS) % len(RESPONSES)]
     if kind == "long":
         response = RESPONSES[seed % len(RESPONSES)]
         return planted_task(name, response, seed, lookback=96, horizon=24)

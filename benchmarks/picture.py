@@ -12,7 +12,7 @@ METHODS = {"lstm": ("a plain LSTM", "#0b62a4"), "default": ("select_features", "
 LEVEL = 0.1
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, 10, ["planted"])
+    options = harness.arguments(__doc__, 90, ["planted"])
     options.cells, options.stored = everyday.expand("planted"), True
     table = everyday.pooled(harness.run("everyday", everyday.repetition, options))
     figure = Figure(figsize=(9, 3), layout="constrained")
