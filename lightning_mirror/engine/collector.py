@@ -2,12 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from ..core.limits import require_memory
 from ..data.sliding import slide
+
+# Arrays of this size get memory of their own from the system, and leave no holes.
+LARGE_BYTES = 2**25
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+def pile(parts: list[Array], new: Array, join: Callable[[list[Array]], Array]) -> None:
+    """Append, and join small neighbours of like length, so that the parts stay few.
+
+    A small array kept from each batch pins that batch's freed memory. A long data set would
+    then take as much as if it were unfolded.
+    """
+    while parts and new.ndim and new.nbytes < LARGE_BYTES:
+        last = parts[-1]
+        if last.ndim != new.ndim or last.shape[1:] != new.shape[1:] or len(last) >= 2 * len(new):
+            break
+        new = join([parts.pop(), new])
+    parts.append(new)
 
 
 @dataclass(frozen=True)
@@ -38,13 +59,13 @@ class Collector:
         is_new[1:, :-1] = (block[1:, :-1] != block[:-1, 1:]).any(axis=(1, 2))[:, None]
         if self._last is not None and np.array_equal(self._last[1:], block[0, :-1]):
             is_new[0, :-1] = False
-        self._last = block[-1].copy()
-        self._steps.append(block[is_new])
-        self._added.append(is_new.sum(axis=1))
-        self._widths.append(np.full(n_rows, width))
-        if len(self._steps) == 1:
+        pile(self._steps, block[is_new], np.concatenate)
+        pile(self._added, is_new.sum(axis=1), np.concatenate)
+        pile(self._widths, np.full(n_rows, width), np.concatenate)
+        if self._last is None:
             size = 2 * self._steps[0].nbytes * self.n_rows / n_rows
             require_memory(size, "Holding the data set's inputs")
+        self._last = block[-1].copy()
 
     def collected(self) -> Collected:
         widths = np.concatenate(self._widths)

@@ -18,7 +18,7 @@ from ..data.design import Design, make_design
 from ..data.padding import Padding, aligned, completed, find_padding
 from ..tables.arrays import to_numpy
 from .batches import Path, pick
-from .collector import Collected, Collector
+from .collector import Collected, Collector, pile
 from .form import Form, Slot
 from .recipe import FIRST, Lengths, Reading
 from .split import Split
@@ -128,16 +128,16 @@ def _collect(
     read: Callable[[Tensor], Any], n_rows: int, contents: Contents, block_rows: int
 ) -> tuple[list[Collected], dict[int, Padding], Tensor | None]:
     slots = contents.form.slots
-    collectors, targets = [Collector(n_rows) for _ in slots], []
+    collectors, targets = [Collector(n_rows) for _ in slots], list[Tensor]()
     lengths: dict[int, list[np.ndarray]] = {number: [] for number in contents.lengths}
     for rows in track(torch.arange(n_rows).split(block_rows), "Reading"):
         batch = read(rows)
         for slot, collector in zip(slots, collectors, strict=True):
             collector.add(_block(batch, slot, len(rows)))
         for number, found in lengths.items():
-            found.append(lengths_in(batch, contents.lengths[number]))
+            pile(found, lengths_in(batch, contents.lengths[number]), np.concatenate)
         if contents.target is not None:
-            targets.append(pick(batch, contents.target).detach().to("cpu", copy=True))
+            pile(targets, pick(batch, contents.target).detach().to("cpu", copy=True), torch.cat)
     is_even = len({target.shape[1:] for target in targets}) == 1
     has_rows = is_even and sum(target.shape[:1].numel() for target in targets) == n_rows
     return (
