@@ -12,6 +12,7 @@ from torch.utils.data import BatchSampler, DataLoader, RandomSampler, Subset, Te
 
 import lightning_mirror.pytorch_lightning as legacy
 from lightning_mirror import MirrorDataModule, MirrorSelector
+from lightning_mirror.data.sliding import is_sliding
 from lightning_mirror.plugin.trainers import check_strategy
 
 from . import scripts
@@ -281,3 +282,17 @@ def test_recurrent_model_on_a_gpu(precision):
     assert_finds_the_drivers(selector.selection)
     assert model.device.type == "cpu"
     assert np.isfinite(selector.selection.convergence).all()
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.8])
+def test_windows_of_one_series_are_kept_as_the_series_also_after_a_random_split(kept):
+    series = torch.randn(3000, 3, generator=torch.Generator().manual_seed(0))
+    X = series.unfold(0, 40, 1).mT
+    items = torch.randperm(len(X), generator=torch.Generator().manual_seed(1))[: int(kept * len(X))]
+    rows = Subset(TensorDataset(X, X[:, -1, 0]), items.tolist())
+    data = wrap(DataLoader(rows, 32))
+    design = data.mirroring.source.training().design
+    assert is_sliding(design.windows)
+    assert len(design.windows) <= len(X)
+    assert not design.series.any()
+    assert np.array_equal(design.windows[design.rows], X[items.sort().values])

@@ -34,9 +34,10 @@ def recover_order(windows: np.ndarray, rows: np.ndarray) -> Order | None:
     """
     if windows.shape[1] < 2 or len(rows) < 3:
         return None
-    is_next = np.diff(rows) == 1
-    if is_sliding(windows) and is_next.mean() >= tuning.CONSECUTIVE_SHARE:
-        return Order(np.arange(len(rows)), np.append(FIRST, np.where(is_next, 1, FIRST)))
+    gaps = np.diff(rows)
+    overlaps = (gaps > 0) & (gaps < windows.shape[1])
+    if is_sliding(windows) and overlaps.mean() >= tuning.CONSECUTIVE_SHARE:
+        return Order(np.arange(len(rows)), np.append(FIRST, np.where(overlaps, gaps, FIRST)))
     order = _Overlaps(_step_keys(windows, rows, by_sign=False)).order()
     if order is None and windows.shape[1] > 2:
         order = _Overlaps(_step_keys(windows, rows, by_sign=True)).order()

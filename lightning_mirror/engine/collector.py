@@ -14,6 +14,8 @@ from ..data.sliding import slide
 
 # Arrays of this size get memory of their own from the system, and leave no holes.
 LARGE_BYTES = 2**25
+# A random split leaves gaps between rows. They are bridged up to this many steps.
+LONGEST_GAP = 8
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 
@@ -53,14 +55,15 @@ class Collector:
         self._widths: list[np.ndarray] = []
 
     def add(self, block: np.ndarray) -> None:
-        """The next (rows, time, features). A row one step after the last adds only that step."""
+        """The next (rows, time, features). A row that overlaps the last adds only its new steps."""
         n_rows, width, _ = block.shape
-        is_new = np.ones((n_rows, width), dtype=bool)
-        is_new[1:, :-1] = (block[1:, :-1] != block[:-1, 1:]).any(axis=(1, 2))[:, None]
-        if self._last is not None and np.array_equal(self._last[1:], block[0, :-1]):
-            is_new[0, :-1] = False
+        if self._last is not None and self._last.shape == block.shape[1:]:
+            advances = _advances(np.concatenate([self._last[None], block]))
+        else:
+            advances = np.append(width, _advances(block))
+        is_new = np.arange(width) >= width - advances[:, None]
         pile(self._steps, block[is_new], np.concatenate)
-        pile(self._added, is_new.sum(axis=1), np.concatenate)
+        pile(self._added, advances, np.concatenate)
         pile(self._widths, np.full(n_rows, width), np.concatenate)
         if self._last is None:
             size = 2 * self._steps[0].nbytes * self.n_rows / n_rows
@@ -71,3 +74,16 @@ class Collector:
         widths = np.concatenate(self._widths)
         ends = np.cumsum(np.concatenate(self._added))
         return Collected(np.concatenate(self._steps), ends - widths, widths)
+
+
+def _advances(block: np.ndarray) -> np.ndarray:
+    """How many steps each row is after the one before; the whole width where that is unknown."""
+    width = block.shape[1]
+    advances = np.where((block[1:, :-1] == block[:-1, 1:]).all(axis=(1, 2)), 1, width)
+    # Rows that are all a stride apart count as consecutive, and are left as they are.
+    if 2 * np.sum(advances == 1) >= len(advances):
+        for steps in range(2, min(LONGEST_GAP, width // 2) + 1):
+            rows = np.flatnonzero(advances == width)
+            fits = (block[rows + 1, :-steps] == block[rows, steps:]).all(axis=(1, 2))
+            advances[rows[fits]] = steps
+    return advances

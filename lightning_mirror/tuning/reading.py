@@ -5,7 +5,7 @@ These settle which decoys a seed gives under recipe 2. Once released, they need 
 
 # Rows are taken to be in order, or in reverse, if this share overlap their neighbour.
 ORDERED_SHARE = 0.9
-# Where nearly all rows are one step apart in memory, the rest are borders and nothing is hashed.
+# Where nearly all rows overlap in memory, the rest are borders and nothing is hashed.
 CONSECUTIVE_SHARE = 0.98
 # An overlap proves something only while this share of the windows differ in that part.
 DISTINCT_SHARE = 0.8
