@@ -47,14 +47,15 @@ class Slices(Dataset[tuple[Tensor, Tensor]]):
         return self.series[row:end], self.series[end, -1:]
 
 
-def fit(cell: str, seed: int, is_selecting: bool, epochs: int = 10) -> tuple[float, float]:
+def fit(cell: str, seed: int, is_selecting: bool, max_steps: int = -1) -> tuple[float, float]:
     torch.set_flush_denormal(True)
     rows = Slices(*map(int, cell.split("/")), seed)
     callbacks = [MirrorSelector(filename=None, verbose=False, seed=seed)] * is_selecting
     with quiet_lightning(), private_randomness(seed), progress(False):
         model = PlainLSTM(rows.series.shape[1], 1)
         harness.warm_up()
-        trainer, start = quiet_trainer(max_epochs=epochs, callbacks=callbacks), time.process_time()
+        trainer = quiet_trainer(max_epochs=10, max_steps=max_steps, callbacks=callbacks)
+        start = time.process_time()
         trainer.fit(model, DataLoader(rows, 64, shuffle=True))
     return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
 

@@ -28,7 +28,6 @@ PAPERS_TARGETS = ["176", "166", "305", "304", "730", "167"]
 LINEAR = {"default": {}, "robust F": {"method": "f_test"}, "GGM-OLS": {"noise": "ols"}}
 NEURAL = {
     "default": {},
-    "3 decoys": {"n_decoys": 3},
     "PSGM": {
         "mirror": "paper",
         "gate": False,
