@@ -24,7 +24,6 @@ parser.add_argument("--pictures", type=Path, default=Path(), help="the folder fo
 options = parser.parse_args()
 logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 
-# --8<-- [start:data]
 names = ["cnt", "hr", "weekday", "holiday", "weathersit", "temp", "hum", "windspeed"]
 table = pd.read_csv(options.path)[names].tail(options.hours).astype("float32")
 # Four weather series from a year earlier, which should say nothing new of today's rentals.
@@ -36,10 +35,8 @@ mean, spread = table[:n_train].mean(), table[:n_train].std()
 series = torch.tensor(((table - mean) / spread).to_numpy("float32"))
 X, y = series[:-1].unfold(0, 24, 1).mT, series[24:, 0]
 train, test = slice(n_train - 24), slice(n_train, None)
-# --8<-- [end:data]
 
 
-# --8<-- [start:model]
 class Forecaster(L.LightningModule):
     def __init__(self, n_inputs):
         super().__init__()
@@ -65,21 +62,16 @@ def fit(inputs, callbacks=()):
     return model
 
 
-# --8<-- [end:model]
-
-# --8<-- [start:select]
 selector = MirrorSelector(fdr=0.1, feature_names=list(table), verbose=False, filename=None)
 fit(X, [selector])
 selection = selector.selection
 print(selection)
-# --8<-- [end:select]
+
 for kind in ("impact", "curves"):
     selection.plot(kind).savefig(options.pictures / f"tutorial_{kind}.png", dpi=80)
 
-# --8<-- [start:refit]
 for label, inputs in (("all inputs", X), ("selected inputs", selection.transform(X))):
     errors = fit(inputs)(inputs[test]).detach() - y[test]
     print(f"{label} ({inputs.shape[2]}): off by {errors.abs().mean() * spread['cnt']:.1f} bikes")
 errors = X[test, -1, 0] - y[test]
 print(f"repeating the last hour: off by {errors.abs().mean() * spread['cnt']:.1f} bikes")
-# --8<-- [end:refit]

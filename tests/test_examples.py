@@ -3,6 +3,11 @@ import re
 import runpy
 import sys
 
+import numpy as np
+import pandas as pd
+
+from lightning_mirror.simulate import autoregression
+
 from .conftest import ROOT
 
 
@@ -33,12 +38,26 @@ def test_weather_comes_from_the_west(real_data, capsys, monkeypatch):
     assert {"BASEL", "HEATHROW", "TOURS"} <= set(stations)
 
 
-def test_tutorial(real_data, capsys, monkeypatch):
+def test_the_tutorial_shows_the_code_that_runs():
+    page, script = (
+        (ROOT / name).read_text() for name in ("docs/tutorial.md", "examples/tutorial.py")
+    )
+    blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    assert len(blocks) == 4
+    assert all(block in script for block in blocks)
+
+
+def test_tutorial_on_a_table_like_its_own(rng, capsys, monkeypatch):
     monkeypatch.setattr(os, "environ", os.environ.copy())
-    short = ("--hours", 1500, "--epochs", 4)
-    output = output_of("tutorial.py", capsys, monkeypatch, real_data / "bike/hour.csv.gz", *short)
+    hours, weather = np.arange(2400), autoregression(rng.standard_normal((2400, 4)), 0.8)
+    table = pd.DataFrame(weather, columns=["weathersit", "temp", "hum", "windspeed"])
+    rentals = autoregression(np.roll(weather[:, 1], 1) + rng.standard_normal(2400), 0.7)
+    calendar = {"hr": hours % 24, "weekday": hours // 24 % 7, "holiday": rng.random(2400) < 0.1}
+    table.assign(cnt=100 + 20 * rentals, **calendar).to_csv("hour.csv")
+    short = ("--hours", 1200, "--epochs", 4)
+    output = output_of("tutorial.py", capsys, monkeypatch, "hour.csv", *short)
     everything, selected, _ = map(float, re.findall(r"off by ([\d.]+) bikes", output))
-    assert re.search(r"^  cnt ", output, re.MULTILINE)
+    assert {"cnt", "temp"} <= set(re.findall(r"^  (\w+) ", output, re.MULTILINE))
     assert selected < 1.25 * everything, "so short a run is only a rough check"
     assert os.path.exists("tutorial_impact.png")
 
