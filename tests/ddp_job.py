@@ -1,6 +1,5 @@
 """A two-process job for test_ddp.py: python -m tests.ddp_job STRATEGY SCENARIO."""
 
-import os
 import sys
 
 import torch
@@ -64,8 +63,6 @@ if __name__ == "__main__":
     data, model, extra = wrapped(), ConvClassifier(), []
     if scenario == "failure":
         model = FailsOnRankOne()
-    elif scenario == "other rows":
-        data = MirrorDataModule.wrap(loader(*tensors(seed=int(os.environ.get("LOCAL_RANK", 0)))))
     elif scenario == "arrays":
         data, model = MirrorDataModule(*tensors(N_ROWS), seed=None), SequenceModel(12, "mlp")
         extra = [ModelCheckpoint(".", monitor="val_loss")]

@@ -36,15 +36,16 @@ def started(ranks, room):
 
 
 def errors(ranks):
-    """What each rank hears when the leader fails between questions, or another in an answer."""
+    """What each rank hears when the leader fails, when an answer does, and when rows differ."""
     heard = []
-    for lead, answer in [
-        (lambda ask: ask(1) and 1 / 0, lambda question: question),
-        (lambda ask: ask(1), lambda question: question / (question - ranks.rank)),
+    for attempt in [
+        lambda: ranks.led(lambda ask: ask(1) and 1 / 0, lambda question: question),
+        lambda: ranks.led(lambda ask: ask(1), lambda question: question / (question - ranks.rank)),
+        lambda: MirrorDataModule(*tensors(seed=ranks.rank)).mirroring.agree(ranks),
     ]:
         try:
-            ranks.led(lead, answer)
-        except (ZeroDivisionError, RuntimeError) as error:
+            attempt()
+        except (ZeroDivisionError, RuntimeError, ValueError) as error:
             heard.append(str(error))
     return heard
 

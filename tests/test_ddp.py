@@ -65,7 +65,10 @@ def test_ranks_share_out_the_decoys_and_the_scan_and_get_what_one_process_gets()
     result = launch("-m", "tests.sharing_job")
     assert result.returncode == 0, result.stderr
     heard, results = zip(*(torch.load(f"rank{rank}.pt") for rank in (0, 1)), strict=True)
-    assert [["division by zero" in error for error in one] for one in heard] == [[True] * 2] * 2
+    for of_leader, of_answer, of_rows in heard:
+        assert "division by zero" in of_leader
+        assert "division by zero" in of_answer
+        assert "ranks hold different training rows" in of_rows
     for room, *by_rank in zip(ROOMS, *results, strict=True):
         weights, copies, _, n_screened = started(Ranks(), room)
         for own_weights, own_copies, own_made, own_screened in by_rank:
@@ -79,17 +82,10 @@ def test_arrays_the_mlp_and_the_best_checkpoint():
     assert assert_all_agree(job("ddp_notebook", "arrays")).diagnostics.skill > 0.5
 
 
-@pytest.mark.parametrize(
-    ("strategy", "scenario", "message"),
-    [
-        ("ddp_notebook", "failure", "rank one broke"),
-        ("ddp", "other rows", "ranks hold different training rows"),
-    ],
-)
-def test_an_error_ends_the_job(strategy, scenario, message):
-    result = job(strategy, scenario)
+def test_an_error_on_one_rank_ends_the_job():
+    result = job("ddp_notebook", "failure")
     assert result.returncode != 0
-    assert message in result.stderr
+    assert "rank one broke" in result.stderr
     assert not os.path.exists("selection.json")
 
 
