@@ -91,7 +91,8 @@ class Mirroring:
     def make_decoys_together(self) -> None:
         """Under DDP, on all ranks, before a fit. Otherwise each would make all that it needs."""
         if self.ranks.world_size > 1:
-            run, _ = self.run, self.source.held_out()
+            run = self.run
+            self.source.held_out()  # Reads the validation rows, if there are any.
             designs = {name: split.design for name, split in self.source.splits.items()}
             run.make_together(designs, self.ranks)
 

@@ -45,6 +45,8 @@ GATE_TUNINGS = {1: GateTuning(), 2: GateTuning()}
 # for this many updates, and to see each row this many times. More would only cost time.
 UPDATES = 250
 PASSES = 2
+# And at least this share, since a fit that is set to run long often stops early.
+LEAST_SHARE = 0.2
 
 # A gate keeps this share of the scan's weights, since a model may be slow to learn a late effect,
 # or stop early. Training shares out the rest.

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...attribution.importance import Readout
 from ...core.seeds import random_stream
 from ...data.design import CONTROL, Design
-from ...tuning.gate import PASSES, UPDATES
+from ...tuning.gate import LEAST_SHARE, PASSES, UPDATES
 from ..gate_rule import GateRule, GateState
 from .base import Mixer, View, if_finite, shapley_players
 from .sums import over_copies, over_rows
@@ -60,7 +60,7 @@ class Gate(Mixer):
             self._take_state(GateState.from_scan(weights.float().to(self.device) * self._is_live))
 
     def pace(self, total_steps: float, n_epochs: float) -> None:
-        share = max(UPDATES / total_steps, PASSES / n_epochs)
+        share = max(UPDATES / total_steps, PASSES / n_epochs, LEAST_SHARE)
         self._share_of_steps = min(1.0, share) if len(self.current.start) else 1.0
 
     def column_weights(self) -> Tensor | None:
