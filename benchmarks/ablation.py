@@ -1,8 +1,9 @@
 """select_features with one part taken out, on the same tasks. A cell is TASK/PART.
 
 "everyday" is the 18 planted tasks in turn, and "factor" the paper's design as printed, with a weak
-signal; both at q = 0.1. The others are cells of benchmarks.calibration, at q = 0.2, on which a part
-is meant to matter. Without the gate there is one decoy, and no scan. "learning" holds the gate
+signal; both at q = 0.1. The others, at q = 0.2, are where a part is meant to matter: series of
+benchmarks.covariates, a product of three inputs, and Basel's real temperature.
+Without the gate there is one decoy, and no scan. "learning" holds the gate
 where the scan put it. Changes are paired with the run that has every part.
 """
 
@@ -21,7 +22,7 @@ from lightning_mirror.plugin.runs import fit_and_select
 from lightning_mirror.simulate import factor_design, plant, standardise, windows
 
 from . import everyday_tasks, harness
-from .covariates import LOOKBACK, REAL, awkward_series, real_windows
+from .covariates import LOOKBACK, REAL, awkward_series, real_series, real_windows
 
 PATCHES: dict[str, dict[str, Any]] = {
     "scan": {"engine.run.Run._scan": lambda *_: None},
@@ -40,8 +41,8 @@ AIMED = {
     "returns": ("volatility",),
     "danube": ("volatility", "kernel"),
     "binary": ("ties",),
-    "twins": ("distance",),
     "weather": ("distance", "kernel"),
+    "basel": ("distance",),
     "triples": ("learning", "scan"),
 }
 SUITES = {task: [f"{task}/{part}" for part in PARTS] for task in ("everyday", "factor")}
@@ -49,9 +50,17 @@ SUITES |= {task: [f"{task}/{p}" for p in ("nothing", *parts)] for task, parts in
 SUITES["aimed"] = [cell for task in AIMED for cell in SUITES[task]]
 
 
-def problem(task: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def problem(task: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float]:
     if task == "factor":
         return *factor_design(centred=False, seed=seed), 0.1
+    if task == "basel":
+        series = real_series("weather")
+        return (
+            real_windows("weather")[:-1],
+            series["BASEL_temp_mean"].to_numpy()[LOOKBACK:],
+            None,
+            0.2,
+        )
     if task == "triples":
         rng = np.random.default_rng([seed, 6])
         X, drivers = rng.standard_normal((4000, 2, 10)), rng.choice(10, 3, replace=False)
@@ -76,7 +85,8 @@ def repetition(cell: str, seed: int) -> harness.Scores:
         model = {"shortcuts": part != "shortcuts"}
         selection = fit_and_select(data, "gru", fdr=level, model_options=model)
         seconds = time.process_time() - start
-    figures = harness.score(selection.mask, truth)
+    figures = {} if truth is None else harness.score(selection.mask, truth)
+    figures["selected"] = float(selection.mask.sum())
     if everyday:
         figures["power"] = everyday_tasks.score(selection.mask, everyday)["power"]
     matrices = data.mirroring.run.refined.matrices.values()
@@ -91,7 +101,7 @@ def with_changes(table: harness.Table) -> harness.Table:
         whole = table[f"{task}/nothing", "nothing"]
         result[task, f"without {part}"] = figures | {
             f"change in {name}": [a - b for a, b in zip(figures[name], whole[name], strict=False)]
-            for name in ("FDR", "power")
+            for name in (("FDR", "power") if "FDR" in figures else ("selected",))
             if part != "nothing"
         }
     return result

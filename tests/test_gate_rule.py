@@ -73,7 +73,8 @@ def test_the_gates_gradient_is_that_of_autograd():
 
 
 @pytest.mark.parametrize(
-    ("n_steps", "n_epochs", "n_updates"), [(200, 10, 200), (1000, 20, 250), (5000, 100, 1000), (2000, 2, 2000)]
+    ("n_steps", "n_epochs", "n_updates"),
+    [(200, 10, 200), (1000, 20, 250), (5000, 100, 1000), (2000, 2, 2000)],
 )
 def test_a_long_fit_updates_the_gate_on_steps_spread_over_every_epoch(n_steps, n_epochs, n_updates):
     mixer = MirrorDataModule(*tensors(), n_decoys=2).mirroring.started().mixer
