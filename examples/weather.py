@@ -25,7 +25,7 @@ data = MirrorDataModule.from_series(
 )
 selector = MirrorSelector(fdr=0.2, filename=None, verbose=False)
 trainer = L.Trainer(
-    max_epochs=20, callbacks=[selector], devices=1, logger=False, enable_checkpointing=False
+    max_epochs=10, callbacks=[selector], devices=1, logger=False, enable_checkpointing=False
 )
 trainer.fit(SequenceModel(data.n_features, seed=options.seed), datamodule=data)
 print(selector.selection)
