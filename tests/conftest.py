@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,11 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection would walk through all of torch again.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,9 @@
-"""A two-process job for test_ddp.py: python -m tests.ddp_job STRATEGY SCENARIO."""
+"""A two-process job for test_ddp.py: python -m tests.ddp_job STRATEGY SCENARIO..."""
 
+import multiprocessing
+import os
 import sys
+from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback
@@ -10,6 +13,7 @@ from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
 
 from .helpers import trainer
 from .scripts import ConvClassifier, class_tensors, loader, tensors
+from .sharing_job import work
 
 N_ROWS = 811
 
@@ -56,10 +60,11 @@ def alone(strategy):
     selector.selection.save("parent.json")
 
 
-if __name__ == "__main__":
-    strategy, scenario = sys.argv[1:]
+def job(strategy, scenario):
     if scenario == "alone":
-        sys.exit(alone(strategy))
+        return alone(strategy)
+    if scenario == "sharing":
+        return torch.multiprocessing.start_processes(work, nprocs=2, start_method="fork")
     data, model, extra = wrapped(), ConvClassifier(), []
     if scenario == "failure":
         model = FailsOnRankOne()
@@ -72,3 +77,23 @@ if __name__ == "__main__":
     run.fit(model, datamodule=data)
     if run.is_global_zero:
         snapshot("parent", selector, data)
+
+
+def in_own_folder(scenario):
+    os.chdir(scenario)
+    for stream, name in ((sys.stdout, "stdout"), (sys.stderr, "stderr")):
+        os.dup2(os.open(name, os.O_WRONLY | os.O_CREAT), stream.fileno())
+    job("ddp_notebook", scenario)
+
+
+if __name__ == "__main__":
+    strategy, *scenarios = sys.argv[1:]
+    if strategy != "ddp_notebook":
+        sys.exit(job(strategy, *scenarios))
+    # Importing takes longer than a job, so those that fork share one start.
+    for scenario in scenarios:
+        os.mkdir(scenario)
+        child = multiprocessing.get_context("fork").Process(target=in_own_folder, args=[scenario])
+        child.start()
+        child.join()
+        Path(scenario, "returncode").write_text(str(child.exitcode))

@@ -55,7 +55,3 @@ def work(rank):
     ranks = Ranks(rank, 2)
     torch.save((errors(ranks), [started(ranks, room) for room in ROOMS]), f"rank{rank}.pt")
     dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    torch.multiprocessing.start_processes(work, nprocs=2, start_method="fork")

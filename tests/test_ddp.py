@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -18,7 +19,7 @@ from .scripts import ConvClassifier, Lstm, loader
 from .sharing_job import ROOMS, started
 
 
-def launch(*arguments):
+def launch(*arguments, folder=None):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -27,12 +28,31 @@ def launch(*arguments):
         place["GLOO_SOCKET_IFNAME"] = "lo"
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(
-        command, env=os.environ | place, capture_output=True, text=True, timeout=240
+        command, cwd=folder, env=os.environ | place, capture_output=True, text=True, timeout=240
     )
 
 
-def job(strategy, scenario):
-    return launch("-m", "tests.ddp_job", strategy, scenario)
+@pytest.fixture(scope="module")
+def forked_jobs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("forked")
+    scenarios = ("wrapped", "alone", "sharing", "arrays", "failure")
+    result = launch("-m", "tests.ddp_job", "ddp_notebook", *scenarios, folder=folder)
+    assert result.returncode == 0, result.stderr
+    return folder
+
+
+@pytest.fixture
+def job(request, monkeypatch):
+    """Gives a job's outcome, and leaves the test in the folder of its files."""
+
+    def outcome(strategy, scenario):
+        if strategy != "ddp_notebook":
+            return launch("-m", "tests.ddp_job", strategy, scenario)
+        monkeypatch.chdir(request.getfixturevalue("forked_jobs") / scenario)
+        code, *texts = (Path(name).read_text() for name in ("returncode", "stdout", "stderr"))
+        return subprocess.CompletedProcess(scenario, int(code), *texts)
+
+    return outcome
 
 
 def assert_all_agree(result):
@@ -47,22 +67,22 @@ def assert_all_agree(result):
 
 
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn", "ddp_notebook"])
-def test_ranks_and_parent_agree_with_one_process(strategy):
+def test_ranks_and_parent_agree_with_one_process(strategy, job):
     selection = assert_all_agree(job(strategy, "wrapped"))
     alone = MirrorSelector(0.2).select(ConvClassifier(), data := wrapped(), ckpt_path="final.ckpt")
     assert alone.statistics == pytest.approx(selection.statistics, abs=1e-5)
     assert torch.equal(wrapped(n_decoys=5).redraw(data.seed).mirrored(), torch.load("rank1.pt")[0])
 
 
-def test_the_selector_alone_with_a_hook_that_talks_to_the_other_rank():
+def test_the_selector_alone_with_a_hook_that_talks_to_the_other_rank(job):
     result = job("ddp_notebook", "alone")
     assert result.returncode == 0, result.stderr
     assert Selection.load("parent.json") == Selection.load("selection.json")
     assert_finds_the_drivers(Selection.load("parent.json"))
 
 
-def test_ranks_share_out_the_decoys_and_the_scan_and_get_what_one_process_gets():
-    result = launch("-m", "tests.sharing_job")
+def test_ranks_share_out_the_decoys_and_the_scan_and_get_what_one_process_gets(job):
+    result = job("ddp_notebook", "sharing")
     assert result.returncode == 0, result.stderr
     heard, results = zip(*(torch.load(f"rank{rank}.pt") for rank in (0, 1)), strict=True)
     for of_leader, of_answer, of_rows in heard:
@@ -78,11 +98,11 @@ def test_ranks_share_out_the_decoys_and_the_scan_and_get_what_one_process_gets()
             assert own_screened == n_screened / 2
 
 
-def test_arrays_the_mlp_and_the_best_checkpoint():
+def test_arrays_the_mlp_and_the_best_checkpoint(job):
     assert assert_all_agree(job("ddp_notebook", "arrays")).diagnostics.skill > 0.5
 
 
-def test_an_error_on_one_rank_ends_the_job():
+def test_an_error_on_one_rank_ends_the_job(job):
     result = job("ddp_notebook", "failure")
     assert result.returncode != 0
     assert "rank one broke" in result.stderr
