@@ -3,8 +3,10 @@
 "everyday" is the 18 planted tasks in turn, and "factor" the paper's design as printed, with a weak
 signal; both at q = 0.1. The others, at q = 0.2, are where a part is meant to matter: series of
 benchmarks.covariates, a product of three inputs, and Basel's real temperature.
-Without the gate there is one decoy, and no scan. "learning" holds the gate
-where the scan put it. Changes are paired with the run that has every part.
+
+Without the gate there is one decoy, and no scan. "learning" holds the gate where the scan put it.
+Changes are paired with the run that has every part. That includes the distance weight, which the
+default leaves out after a scan.
 """
 
 from __future__ import annotations
@@ -18,6 +20,7 @@ import numpy as np
 import torch
 
 from lightning_mirror import MirrorDataModule
+from lightning_mirror.engine.run import Run
 from lightning_mirror.plugin.runs import fit_and_select
 from lightning_mirror.simulate import factor_design, plant, standardise, windows
 
@@ -32,7 +35,6 @@ PATCHES: dict[str, dict[str, Any]] = {
         "mirrors.v2.part.lingering": lambda shocks, *_: shocks,
         "mirrors.v2.part.noise_share": lambda values: torch.ones(len(values), 1),
     },
-    "distance": {"attribution.statistics.pointwise.DISTANCE_POWER": 0},
 }
 OPTIONS: dict[str, dict[str, Any]] = {"gate": {"gate": False}, "kernel": {"optimise_g": False}}
 PARTS = ["nothing", "scan", "gate", "learning", "shortcuts"]
@@ -40,7 +42,7 @@ PARTS += ["volatility", "ties", "distance", "kernel"]
 AIMED = {
     "returns": ("volatility",),
     "danube": ("volatility", "kernel"),
-    "binary": ("ties",),
+    "binary": ("ties", "scan", "scan+ties"),
     "weather": ("distance", "kernel"),
     "basel": ("distance",),
     "triples": ("learning", "scan"),
@@ -78,7 +80,10 @@ def repetition(cell: str, seed: int) -> harness.Scores:
     everyday = everyday_tasks.make_task("any", "mixed", seed) if task == "everyday" else None
     X, y, truth, level = (*everyday[:3], 0.1) if everyday else problem(task, seed)
     with ExitStack() as stack:
-        for name, replacement in PATCHES.get(part, {}).items():
+        patches = {} if part == "distance" else {"engine.explain._distances": Run.distances}
+        for one in part.split("+"):
+            patches |= PATCHES.get(one, {})
+        for name, replacement in patches.items():
             stack.enter_context(patch(f"lightning_mirror.{name}", replacement))
         start = time.process_time()
         data = MirrorDataModule(X, y, seed=seed, **OPTIONS.get(part, {}))

@@ -54,7 +54,7 @@ def explain(
         view.readout,
         np.where(design.hidden, CONTROL, design.feature_of),
         len(design.feature_names),
-        run.distances(),
+        _distances(run),
     )
     unit, scale = _unit(run, predictor)
     effects = attributions.effects(scale)
@@ -108,6 +108,11 @@ def attribution_task(
         gather=ranks.gather,
         module=predictor.caller.module,
     )
+
+
+def _distances(run: Run) -> np.ndarray:
+    """After a scan, near-equal copies share their gate, and need no weight to hold them back."""
+    return np.ones(len(run.design.columns)) if run.mixer.is_scanned else run.distances()
 
 
 def _unit(run: Run, predictor: Predictor) -> tuple[str, np.ndarray | None]:

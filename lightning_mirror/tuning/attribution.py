@@ -10,8 +10,8 @@ MAX_ROWS = 25_600
 GATED_ROWS = 256
 GATED_BLOCK_ROWS = 128
 
-# A statistic is weighted by the distance between its copies, to this power. Less gives a little
-# more power; more gives selections that differ less between seeds.
+# Without a scan, a statistic is weighted by the distance between its copies, to this power. Less
+# gives a little more power; more gives selections that differ less between seeds.
 DISTANCE_POWER = 0.4
 # That distance is a mean over about this many rows; from recipe 2 on, over the second number.
 DISTANCE_ROWS = 2048

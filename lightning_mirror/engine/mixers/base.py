@@ -70,6 +70,11 @@ class Mixer(ABC):
     def weights(self) -> Tensor:
         """(copies, features), on the CPU."""
 
+    @property
+    def is_scanned(self) -> bool:
+        """Whether it started from a scan's weights."""
+        return False
+
     def start(self, scan: Callable[[], Tensor | None]) -> None:
         """Take the starting weights that ``scan`` finds, if this mixer has a use for them."""
         return

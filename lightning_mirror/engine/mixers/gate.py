@@ -55,16 +55,20 @@ class Gate(Mixer):
         weights = self.weights[:, torch.as_tensor(self.design.feature_of)[self._picked]]
         self._is_winner = weights == weights.amax(dim=0) if len(self._picked) else weights
 
+    @property
+    def is_scanned(self) -> bool:
+        return bool(len(self.current.start))
+
     def start(self, scan: Callable[[], Tensor | None]) -> None:
         if (weights := scan()) is not None:
             self._take_state(GateState.from_scan(weights.float().to(self.device) * self._is_live))
 
     def pace(self, total_steps: float, n_epochs: float) -> None:
         share = max(UPDATES / total_steps, PASSES / n_epochs, LEAST_SHARE)
-        self._share_of_steps = min(1.0, share) if len(self.current.start) else 1.0
+        self._share_of_steps = min(1.0, share) if self.is_scanned else 1.0
 
     def column_weights(self) -> Tensor | None:
-        is_plain = len(self.current.start) and not len(self._picked) and self.device.type == "cpu"
+        is_plain = self.is_scanned and not len(self._picked) and self.device.type == "cpu"
         return self._column_weights(self._is_mixed) if is_plain else None
 
     def to(self, device: torch.device) -> None:
