@@ -10,6 +10,9 @@ from lightning_mirror import (
     lag_windows,
     select_features,
 )
+from lightning_mirror.data import summary
+from lightning_mirror.data.design import make_design
+from lightning_mirror.data.sliding import slide
 
 
 @pytest.fixture
@@ -150,3 +153,15 @@ def test_near_duplicates_are_grouped(rng):
         X, X[:, 0, 0] + rng.random(300), model="linear", groups="auto", method="f_test", fdr=0.01
     )
     assert result.names == ["x0 + x3"]
+
+
+def test_a_long_series_has_the_summary_of_its_unfolded_windows(rng, monkeypatch):
+    series = 1e3 + rng.standard_normal((300, 4))
+    series[:, 2], series[:, 3], series[150] = 7.0, 1 - 2 * series[:, 0], np.nan
+    rows = np.r_[:140, 160:290]
+    unfolded = make_design(slide(series, 6)[rows])
+    monkeypatch.setattr(summary, "UNFOLDED_VALUES", 0)
+    design = make_design(slide(series, 6), rows=rows)
+    assert design.hidden.tolist() == [False, False, True, True]
+    assert design.fingerprint == unfolded.fingerprint
+    np.testing.assert_allclose([design.mean, design.scale], [unfolded.mean, unfolded.scale])

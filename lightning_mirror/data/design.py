@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,13 +14,12 @@ import pandas as pd
 from ..core.alerts import warn
 from ..core.arguments import quoted
 from ..core.limits import check_size, mirror_bytes
-from ..core.seeds import random_stream
 from ..tables.arrays import as_windows, column_positions, to_numpy
 from .groups import MAX_CORRELATION_ROWS, group_labels
-from .sliding import is_sliding, series_of, slide
+from .sliding import chunks, is_sliding, series_of, slide
+from .summary import duplicates, summarise
 
 MIN_ROWS = 50
-CHUNK_VALUES = 2**22
 CONTROL = -1
 
 
@@ -104,7 +103,7 @@ class Design:
     def rescaled(self, windows: np.ndarray) -> Design:
         """Other values for the same rows and columns, on a scale of their own."""
         rows = np.arange(len(windows))
-        mean, scale, is_constant, _ = _summarise(windows, rows)
+        mean, scale, is_constant, _ = summarise(windows, rows)
         changes = {"mean": mean, "scale": scale, "hidden": self.hidden | is_constant}
         return replace(self, windows=windows, rows=rows, constant=is_constant, **changes)
 
@@ -120,8 +119,11 @@ class Design:
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((len(self), self.windows.shape[1:])).encode())
         digest.update(self.identity.encode())
-        for chunk in () if self.identity else chunks(self.windows, self.rows):
-            digest.update(np.ascontiguousarray(chunk, dtype=np.float32).tobytes())
+        windows = self.windows
+        if is_sliding(windows):
+            windows = slide(series_of(windows).astype(np.float32), self.n_steps)
+        for chunk in () if self.identity else chunks(windows, self.rows):
+            digest.update(np.ascontiguousarray(chunk, dtype=np.float32).data)
         digest.update(self.series.astype(np.int64).tobytes())
         return digest.hexdigest()
 
@@ -162,8 +164,8 @@ def make_design(
     feature_of = np.full(len(columns), CONTROL)
     feature_of[is_tested], names = pd.factorize(labels[is_tested])
 
-    mean, scale, is_constant, sketch = _summarise(windows, rows)
-    copies = _duplicates(sketch, feature_of, is_constant) if len(rows) >= MIN_ROWS else {}
+    mean, scale, is_constant, sketch = summarise(windows, rows)
+    copies = duplicates(sketch, feature_of, is_tested, is_constant) if len(rows) >= MIN_ROWS else {}
     hidden = is_constant | np.isin(np.arange(len(columns)), list(copies))
     if not (is_tested & ~hidden).any():
         raise ValueError(
@@ -197,14 +199,8 @@ def make_design(
     )
 
 
-def chunks(windows: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-    size = max(1, CHUNK_VALUES // (windows.shape[1] * windows.shape[2]))
-    for start in range(0, len(rows), size):
-        yield windows[rows[start : start + size]]
-
-
 def check_finite(windows: np.ndarray, rows: np.ndarray, columns: Sequence[str]) -> None:
-    if windows.dtype.kind != "f":
+    if windows.dtype.kind != "f" or (is_sliding(windows) and np.isfinite(series_of(windows)).all()):
         return
     start = 0
     for chunk in chunks(windows, rows):
@@ -215,49 +211,6 @@ def check_finite(windows: np.ndarray, rows: np.ndarray, columns: Sequence[str]) 
                 f"first in row {start + bad.any(axis=1).argmax()}. Drop or fill them."
             )
         start += len(chunk)
-
-
-def _summarise(windows: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each column's mean, scale and constancy, and a few random projections of it."""
-    n_columns, n_values = windows.shape[2], len(rows) * windows.shape[1]
-    rng = random_stream(0, "duplicates")
-    first = windows[rows[0]].astype(np.float64)
-    total, squares, varies = np.zeros(n_columns), np.zeros(n_columns), np.zeros(n_columns, bool)
-    sketch, probe_sum = np.zeros((8, n_columns)), np.zeros((8, 1))
-    for chunk in chunks(windows, rows):
-        varies |= (chunk != first).any(axis=(0, 1))
-        # Measured from the first value, a large offset does not swamp a small variance.
-        shifted = (chunk - first[0]).reshape(-1, n_columns)
-        total += shifted.sum(axis=0)
-        squares += np.einsum("ij,ij->j", shifted, shifted)
-        probes = rng.random((8, len(shifted))) - 0.5
-        sketch += probes @ shifted
-        probe_sum += probes.sum(axis=1, keepdims=True)
-    offset = total / n_values
-    scale = np.sqrt(np.maximum(squares / n_values - offset**2, 0))
-    mean = first[0] + offset
-    is_constant = ~varies | (scale <= 4 * np.finfo(float).eps * np.abs(mean))
-    scale[is_constant] = 1.0
-    return mean, scale, is_constant, (sketch - probe_sum * offset) / (scale * np.sqrt(n_values))
-
-
-def _duplicates(sketch: np.ndarray, feature_of: np.ndarray, skip: np.ndarray) -> dict[int, int]:
-    """Map each column that repeats another feature's, up to its unit, to the one that stays."""
-    keys = np.abs(sketch[0])
-    kept = np.zeros(len(keys), dtype=bool)
-    copies = {}
-    for column in np.argsort(feature_of != CONTROL, kind="stable"):
-        if skip[column]:
-            continue
-        others = kept & (feature_of != feature_of[column])
-        for first in np.flatnonzero(others & (np.abs(keys - keys[column]) < 1e-6)):
-            gaps = [np.abs(sketch[:, column] - sign * sketch[:, first]).max() for sign in (1, -1)]
-            if min(gaps) < 1e-6:
-                copies[int(column)] = int(first)
-                break
-        else:
-            kept[column] = True
-    return copies
 
 
 def _series_codes(series: Any, n_rows: int, is_scattered: bool) -> np.ndarray:

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..core.seeds import random_stream
 from ..tuning import reading as tuning
-from .design import chunks
-from .sliding import is_sliding
+from .sliding import chunks, is_sliding
 
 FIRST = -1
 

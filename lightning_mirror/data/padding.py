@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.seeds import random_stream
 from ..tuning import reading as tuning
-from .design import chunks
+from .sliding import chunks
 
 MOST_PAIRS = 50_000
 

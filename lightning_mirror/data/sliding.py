@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
+
+CHUNK_VALUES = 2**22
 
 
 def slide(series: np.ndarray, n_steps: int) -> np.ndarray:
@@ -17,3 +21,10 @@ def is_sliding(windows: np.ndarray) -> bool:
 def series_of(windows: np.ndarray) -> np.ndarray:
     """The series that ``slide`` made these from."""
     return np.concatenate([windows[:, 0], windows[-1, 1:]])
+
+
+def chunks(windows: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+    """``windows[rows]``, unfolded a few rows at a time."""
+    size = max(1, CHUNK_VALUES // (windows.shape[1] * windows.shape[2]))
+    for start in range(0, len(rows), size):
+        yield windows[rows[start : start + size]]
