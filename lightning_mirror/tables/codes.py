@@ -79,7 +79,10 @@ def warn_of_codes(columns: Mapping[str, np.ndarray], notes: Notes) -> None:
 
 def _codes_in(values: np.ndarray, counts: np.ndarray) -> list[float]:
     """The codes that one column shows by itself. ``values`` are distinct, and sorted."""
-    is_customary = np.isin(values, CUSTOMARY) | (np.abs(values) >= HUGE)
+    is_customary = np.abs(values) >= HUGE
+    places = np.searchsorted(values, CUSTOMARY)
+    is_inside = places < len(values)
+    is_customary[places[is_inside][values[places[is_inside]] == CUSTOMARY[is_inside]]] = True
     rest, rest_counts = values[~is_customary], counts[~is_customary]
     if not len(rest) or is_customary.sum() > MAX_CODED_LABELS:
         return []
