@@ -30,6 +30,8 @@ from .trainer_data import TrainerData
 from .user_data import UserData
 
 N_REREAD = 32
+# The first batches are all compared with what was read, and of the later ones a few.
+ALL_CHECKED, CHECK_ONE_IN = 64, 7
 CHANGED = (
     "The data set's items change between reads (random augmentation or windows, or a collate "
     "function whose result depends on the batch), so a decoy cannot be tied to its row. Return "
@@ -50,7 +52,7 @@ class LoaderSource(HookedSource):
         self._items: dict[str, np.ndarray] = {}
         self._by_item: dict[str, np.ndarray] = {}
         self._contents: Contents | None = None
-        self._is_ragged = False
+        self._is_ragged, self._n_served = False, 0
 
     def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
         """What the training loader's batches hold. ``batch`` is one of them."""
@@ -126,8 +128,10 @@ class LoaderSource(HookedSource):
             by_item = self._by_item[name]
             found = np.searchsorted(self._items[name], items[rows.numpy()], sorter=by_item)
             rows = torch.as_tensor(by_item[found])
-        # One row a batch is enough to catch a data set that changes from epoch to epoch.
-        if not self.splits[name].holds(batch, rows[:1]):
+        # A row now and then is enough to catch a data set that changes from epoch to epoch.
+        self._n_served += 1
+        is_checked = self._n_served <= ALL_CHECKED or self._n_served % CHECK_ONE_IN == 0
+        if is_checked and not self.splits[name].holds(batch, rows[:1]):
             raise ValueError(CHANGED)
         return serve(batch, rows, name)
 
