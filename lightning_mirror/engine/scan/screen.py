@@ -14,8 +14,10 @@ from .regression import Rows
 from .sample import UNIT, Feature
 
 N_SHAPES = 4
-# Small enough to stay in the processor's cache.
+# Small enough to stay in the processor's cache. Many probes are read anew for each block, and are
+# better served by one of twice the size.
 BLOCK_VALUES = 2**16
+FEW_PROBES = 8
 
 
 class Nominee(NamedTuple):
@@ -132,7 +134,7 @@ def _products(
     """(shapes, views, probes); and the moments, which the first pass finds on its way."""
     parts, grams, links = [], [], []
     before = np.zeros(len(probes), np.float32)
-    for block in _blocks(feature):
+    for block in _blocks(feature, BLOCK_VALUES * (1 + (probes.shape[1] > FEW_PROBES))):
         flat = block.reshape(-1, len(probes)) @ probes
         parts.append(flat.reshape(N_SHAPES, -1, probes.shape[1]))
         if moments is None:
@@ -176,9 +178,9 @@ def _moments(feature: Feature, gram: np.ndarray, links: np.ndarray, n_rows: int)
     return _Moments(unmix, carry, squares - carry * (2 * links - carry * before))
 
 
-def _blocks(feature: Feature) -> Iterator[np.ndarray]:
+def _blocks(feature: Feature, n_values: int) -> Iterator[np.ndarray]:
     views = feature.views.reshape(-1, feature.views.shape[2])
-    size = max(1, BLOCK_VALUES // views.shape[1])
+    size = max(1, n_values // views.shape[1])
     buffer = np.empty((N_SHAPES, size, views.shape[1]), np.float32)
     for start in range(0, len(views), size):
         block = buffer[:, : len(views) - start]
