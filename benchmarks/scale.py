@@ -1,4 +1,4 @@
-"""Time and peak memory of the default run, each in a fresh process. A cell is N/P/M.
+"""Processor time and peak memory of the default run, each in a fresh process. A cell is N/P/M.
 
 The design is the centred factor design. From 100,000 rows up it is a frame of autocorrelated
 series, 15 of which drive the target, and is never unfolded into windows. N/P/M/K has K decoys,
@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import multiprocessing
 import resource
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -48,7 +49,8 @@ def measure(cell: str, seed: int) -> dict[str, float]:
         return fit_and_select(data, "gru")
 
     harness.warm_up()
-    selection, seconds = harness.timed(select)
+    start, selection = time.process_time(), select()
+    seconds = time.process_time() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return harness.score(selection.mask, truth, seconds=seconds, GB=peak)
 
