@@ -91,7 +91,7 @@ def repetition(cell: str, seed: int) -> harness.Scores:
         selection = fit_and_select(data, "gru", fdr=level, model_options=model)
         seconds = time.process_time() - start
     figures = {} if truth is None else harness.score(selection.mask, truth)
-    figures["selected"] = float(selection.mask.sum())
+    figures |= {"selected": float(selection.mask.sum()), "skill": selection.diagnostics.skill}
     if everyday:
         figures["power"] = everyday_tasks.score(selection.mask, everyday)["power"]
     matrices = data.mirroring.run.refined.matrices.values()
