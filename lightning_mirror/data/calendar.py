@@ -35,8 +35,6 @@ def _is_smooth(values: np.ndarray) -> bool:
     tolerance = np.ptp(values) * tuning.SAME_VALUE
     if len(values) < tuning.FEWEST_CYCLE_SPELLS:
         return bool(np.ptp(np.diff(values)) <= tolerance)
-    if len(np.unique(values)) < tuning.FEWEST_CYCLE_SPELLS:
-        return False
     lag = max(1, len(values) // 16)
     middle, sides = values[lag:-lag], values[2 * lag :] + values[: -2 * lag]
     half = len(middle) // 3
@@ -44,7 +42,8 @@ def _is_smooth(values: np.ndarray) -> bool:
     if not run.any():
         return False
     rest = sides - np.median(rise[run != 0] / run[run != 0]) * middle
-    return bool(np.mean(np.abs(rest - np.median(rest)) <= tolerance) >= tuning.REGULAR_SHARE)
+    is_regular = np.mean(np.abs(rest - np.median(rest)) <= tolerance) >= tuning.REGULAR_SHARE
+    return bool(is_regular and len(np.unique(values)) >= tuning.FEWEST_CYCLE_SPELLS)
 
 
 def _is_cyclic(before: np.ndarray, now: np.ndarray, after: np.ndarray) -> bool:

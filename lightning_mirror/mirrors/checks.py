@@ -31,7 +31,7 @@ def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) ->
     spread = real_windows[:, -1:].abs().mean(dim=2, keepdim=True).clamp(min=1e-12)
     # Squashed, as a model would see them, so that a few extreme rows do not decide.
     squashed = [
-        torch.tanh(values / (Checks.SQUASH_RANGE * spread))
+        torch.from_numpy(np.tanh((values / (Checks.SQUASH_RANGE * spread)).numpy()))
         for values in (real_windows, decoy_windows)
     ]
     real, decoy = (values[:, -1].T for values in squashed)

@@ -134,7 +134,7 @@ class _Sampler:
             self.grams.append(exact @ exact.transpose(0, 2, 1) + np.eye(white.shape[1]))
         self.products = (self.columns @ rest.residual).astype(float) / np.sqrt(noise)
         self.acting = dict(enumerate(start))
-        self._overlaps = cache(self._compute_overlaps)
+        self._overlaps: dict[tuple[int, int], np.ndarray] = {}
         # The chain keeps coming back to the same few states.
         self._fit = lru_cache(2)(self._compute_fit)
         self._log_evidence = cache(self._compute_log_evidence)
@@ -143,15 +143,17 @@ class _Sampler:
         span = np.arange(self.ends[place], self.ends[place + 1])
         return span if copy is None else span.reshape(self.n_copies, -1)[copy]
 
-    def _compute_overlaps(self, place: int, copy: int) -> tuple[np.ndarray, np.ndarray]:
-        span = self._span(place, copy)
-        return span, self.columns[span] @ self.columns.T
-
     def _compute_fit(self, acting: Acting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the acting columns: their overlaps with all, inverse Gram matrix and coefficients."""
-        parts = [self._overlaps(*one) for one in acting]
-        used = np.concatenate([np.empty(0, int), *(span for span, _ in parts)])
-        overlaps = np.vstack([np.empty((0, self.ends[-1]), np.float32), *(o for _, o in parts)])
+        spans = {one: self._span(*one) for one in acting}
+        if new := [one for one in acting if one not in self._overlaps]:
+            # One product for all of them, as each is a pass over every column.
+            found = self.columns[np.concatenate([spans[one] for one in new])] @ self.columns.T
+            ends = np.cumsum([len(spans[one]) for one in new])
+            self._overlaps |= zip(new, np.split(found, ends[:-1]), strict=True)
+        used = np.concatenate([np.empty(0, int), *spans.values()])
+        nothing = np.empty((0, self.ends[-1]), np.float32)
+        overlaps = np.vstack([nothing, *(self._overlaps[one] for one in acting)])
         inverse = np.linalg.inv(overlaps[:, used] + np.eye(len(used)))
         return overlaps, inverse, inverse @ self.products[used]
 

@@ -93,6 +93,8 @@ def _levels(pieces: int) -> np.ndarray:
 
 def place_knots(indices: np.ndarray, pieces: int) -> np.ndarray:
     """(candidates, pieces + 1). An index with few values gets a knot at each."""
+    if pieces == 1:
+        return np.column_stack([indices.min(axis=1), indices.max(axis=1)])
     ranked = np.sort(indices, axis=1)
     knots = ranked[:, np.rint(_levels(pieces) * (ranked.shape[1] - 1)).astype(int)]
     for row in np.flatnonzero((np.diff(knots) == 0).any(axis=1)):
