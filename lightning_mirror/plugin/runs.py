@@ -17,7 +17,7 @@ from ..core.alerts import MirrorWarning
 from ..core.progress import progress_bar
 from ..selection.result import Selection
 from ..tuning.model import ROWS_A_FEATURE
-from ..tuning.training import EPOCHS, FEWEST_EPOCHS, LEARNING_RATE, MAX_STEPS
+from ..tuning.training import EPOCHS, FEWEST_EPOCHS, LEARNING_RATE, MAX_GATED_STEPS, MAX_STEPS
 from .classes import MirrorDataModule, MirrorSelector, SequenceModel
 
 
@@ -33,6 +33,7 @@ def fit_and_select(
     """One run. It writes no files, and the diagnostics' warnings are left to the caller."""
     selector = MirrorSelector(filename=None, verbose=False, **selector_options)
     options: dict[str, Any] = {"task": data.task, "n_outputs": data.n_outputs, "seed": data.seed}
+    max_steps = MAX_GATED_STEPS if data.mirroring.options.gate else MAX_STEPS
     n_epochs = max_epochs or _usual_epochs(data)
     if not max_epochs:
         options["lr"] = LEARNING_RATE * math.sqrt(EPOCHS / n_epochs)
@@ -42,7 +43,7 @@ def fit_and_select(
             callbacks=[selector, _TrainingProgress()],
             accelerator=accelerator,
             max_epochs=n_epochs,
-            max_steps=-1 if max_epochs else MAX_STEPS,
+            max_steps=-1 if max_epochs else max_steps,
         )
         trainer.fit(model, datamodule=data)
     assert selector.selection is not None

@@ -6,7 +6,9 @@ EPOCHS = 20
 FEWEST_EPOCHS = 5
 LEARNING_RATE = 5e-3
 # Past this many steps a longer series adds time but hardly any power.
-MAX_STEPS = 1500
+MAX_STEPS = 2000
+# Fewer do behind a gate, which the scan has opened.
+MAX_GATED_STEPS = 1500
 
 # Batches are made small enough for this many steps an epoch, so that a small data set still
 # trains in EPOCHS. A wide model gets fewer: its steps cost more, and its gates move faster.
