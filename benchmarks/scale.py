@@ -65,5 +65,5 @@ def repetition(cell: str, seed: int) -> harness.Scores:
 
 if __name__ == "__main__":
     cells = ["2500/300/5", "25000/300/5", "2500/300/5/2", "2500/300/5/20", "2500/4000/5"]
-    cells += ["100000/50/24", "1000000/50/24", "sliced"]
+    cells += ["1000000/50/24", "sliced"]
     harness.print_long(harness.run("scale", repetition, harness.arguments(__doc__, 1, cells)))
