@@ -16,6 +16,7 @@ from lightning_mirror import MirrorDataModule, Selection, read_table
 from lightning_mirror.core.seeds import derived_seed
 from lightning_mirror.plugin.runs import fit_and_select
 from lightning_mirror.selection.combine import COMBINERS
+from lightning_mirror.tuning.decoys import automatic_decoys
 
 from . import harness
 from .calibration import problem
@@ -44,7 +45,8 @@ def repetition(cell: str, seed: int) -> harness.Scores:
 
 
 def summary(stored: dict[str, list[Any]]) -> dict[str, dict[str, list[float]]]:
-    repetitions = [[Selection(run, fdr=0.2) for run in runs] for runs in stored["statistics"]]
+    options = {"fdr": 0.2, "n_decoys": automatic_decoys(len(stored["statistics"][0][0]), 0.2)}
+    repetitions = [[Selection(run, **options) for run in runs] for runs in stored["statistics"]]
     masks = {"one run": [runs[0].mask for runs in repetitions]}
     for rule in COMBINERS:
         masks[rule] = [Selection.combine(runs, method=rule).mask for runs in repetitions]
