@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lightning_mirror import MirrorSelector
-from lightning_mirror.attribution.task import private_randomness
 from lightning_mirror.core.progress import progress
+from lightning_mirror.core.randomness import private_randomness
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 from lightning_mirror.simulate import autoregression, standardise
 

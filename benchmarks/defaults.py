@@ -10,7 +10,7 @@ import numpy as np
 
 from examples.existing_script import Forecaster, Sensors
 from lightning_mirror import MirrorDataModule, MirrorSelector, Selection, select_features
-from lightning_mirror.attribution.task import private_randomness
+from lightning_mirror.core.randomness import private_randomness
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 from lightning_mirror.simulate import even_design, factor_design
 

@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_mirror import MirrorDataModule, MirrorSelector, Selection, select_features
-from lightning_mirror.attribution.task import private_randomness
+from lightning_mirror.core.randomness import private_randomness
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 
 from . import everyday_tasks as tasks

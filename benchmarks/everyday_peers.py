@@ -20,7 +20,7 @@ import torch
 from scipy.stats import false_discovery_control
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_mirror.attribution.task import private_randomness
+from lightning_mirror.core.randomness import private_randomness
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 
 from . import everyday_tasks as tasks

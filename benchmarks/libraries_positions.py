@@ -18,9 +18,10 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_mirror import MirrorDataModule, MirrorSelector
-from lightning_mirror.attribution.task import private_randomness
-from lightning_mirror.engine.recipe import FIRST, Reading
+from lightning_mirror.batches.reading import Reading
+from lightning_mirror.core.randomness import private_randomness
 from lightning_mirror.engine.run import Run
+from lightning_mirror.frozen.recipes import FIRST
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 
 from . import harness

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lightning_mirror import select_features
-from lightning_mirror.attribution.task import private_randomness
+from lightning_mirror.core.randomness import private_randomness
 from lightning_mirror.simulate import Simulation, even_design, factor_design, plant, standardise
 
 from . import harness

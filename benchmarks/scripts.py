@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_mirror import MirrorSelector, Selection
-from lightning_mirror.attribution.task import private_randomness
+from lightning_mirror.core.randomness import private_randomness
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 from lightning_mirror.simulate import autoregression, standardise, windows
 

@@ -16,10 +16,9 @@ from unittest.mock import patch
 
 from lightning.pytorch import Callback
 
-from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
+from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel, scan
 from lightning_mirror.attribution.task import Task
-from lightning_mirror.engine import scan
-from lightning_mirror.engine.ranks import Ranks
+from lightning_mirror.core.ranks import Ranks
 from lightning_mirror.engine.run import Run
 from lightning_mirror.mirrors.rows import MirroredRows
 from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer

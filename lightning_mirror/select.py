@@ -195,12 +195,12 @@ class _NeuralPath:
         return draw
 
     def check_holdout(self) -> None:
-        from .plugin.worth import held_out_source
+        from .plugin.holdout import held_out_source
 
         held_out_source(self.data)
 
     def with_holdout(self, selection: Selection) -> Selection:
-        from .plugin.worth import with_holdout
+        from .plugin.holdout import with_holdout
 
         options = {name: value for name, value in self.run_options.items() if name in FIT_OPTIONS}
         return with_holdout(selection, self.data, self.model, **options)

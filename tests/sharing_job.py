@@ -6,10 +6,10 @@ import torch
 import torch.distributed as dist
 
 from lightning_mirror import MirrorDataModule
-from lightning_mirror.engine.ranks import Ranks
-from lightning_mirror.engine.scan import screen
+from lightning_mirror.core.ranks import Ranks
+from lightning_mirror.mirrors.tuning import V1, Storage
 from lightning_mirror.mirrors.v2.draw import _Copier
-from lightning_mirror.tuning.mirror import V1, Storage
+from lightning_mirror.scan import screen
 
 from .scripts import tensors
 

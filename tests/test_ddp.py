@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from lightning_mirror import MirrorDataModule, MirrorSelector, Selection
-from lightning_mirror.engine.ranks import Ranks
+from lightning_mirror.core.ranks import Ranks
 
 from .conftest import ROOT
 from .ddp_job import wrapped

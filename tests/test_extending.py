@@ -7,8 +7,8 @@ import torch
 
 from lightning_mirror import MirrorSelector
 from lightning_mirror.attribution.statistics import STATISTICS
-from lightning_mirror.engine.form import Form, Slot
-from lightning_mirror.engine.gathering import Contents
+from lightning_mirror.batches.form import Form, Slot
+from lightning_mirror.batches.gathering import Contents
 from lightning_mirror.plugin.sources.loaders import LoaderSource
 from lightning_mirror.plugin.sources.registry import ADAPTERS
 

@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from lightning_mirror import MirrorDataModule
-from lightning_mirror.engine.gate_rule import GateRule, GateState
-from lightning_mirror.engine.mixers.sums import over_copies, over_rows
-from lightning_mirror.tuning.gate import GATE_TUNINGS, HOLD
-from lightning_mirror.tuning.scan import AJAR
+from lightning_mirror.gate.rule import GateRule, GateState
+from lightning_mirror.gate.start import BASE_OPENING
+from lightning_mirror.gate.sums import over_copies, over_rows
+from lightning_mirror.gate.tuning import HOLD, GateTuning
 
 from .scripts import tensors
 
@@ -16,14 +16,14 @@ def problem():
     """Only feature 0 acts. The scan has missed it, and is sure of copy 2 of feature 1."""
     generator = torch.Generator().manual_seed(0)
     copies = torch.randn(ROWS, COPIES, FEATURES, generator=generator)
-    start = torch.full((COPIES, FEATURES), AJAR / COPIES)
+    start = torch.full((COPIES, FEATURES), BASE_OPENING / COPIES)
     start[:, 1] = torch.tensor([0, 0, 1.0, 0])
     return copies, copies[:, 0, 0] + torch.randn(ROWS, generator=generator), start
 
 
 def trained(copies, y, start, n_steps, total_steps):
     generator = torch.Generator().manual_seed(1)
-    rule, state = GateRule(GATE_TUNINGS[2], ROWS, 1.0), GateState.from_scan(start)
+    rule, state = GateRule(GateTuning(), ROWS, 1.0), GateState.from_scan(start)
     slopes = torch.zeros(FEATURES, requires_grad=True)
     optimiser = torch.optim.Adam([slopes], lr=0.005)
     for step in range(1, n_steps + 1):

@@ -7,9 +7,9 @@ import torch
 from sklearn.linear_model import LinearRegression, Ridge
 
 from lightning_mirror import Selection, lag_windows, select_features
+from lightning_mirror.attribution import impact
 from lightning_mirror.data.design import make_design
 from lightning_mirror.data.overview import describe, merged
-from lightning_mirror.engine import impact
 from lightning_mirror.linear import holdout
 from lightning_mirror.simulate import autoregression, windows
 

@@ -12,9 +12,12 @@ import lightning_mirror
 
 PACKAGE = lightning_mirror.__name__
 FOLDERS = (
-    *("core", "tuning", "selection", "report", "tables", "data", "linear", "mirrors"),
-    *("attribution", "engine", "models", "plugin", "integrations"),
+    *("core", "selection", "report", "tables", "data", "linear", "mirrors", "batches"),
+    *("scan", "attribution", "gate", "frozen", "engine", "models", "plugin", "integrations"),
 )
+APART = {"scan", "attribution", "gate"}
+# These need torch, so the folders before mirrors/ may not import them.
+TORCH_CORE = {f"{PACKAGE}.core.ranks", f"{PACKAGE}.core.randomness"}
 FRONTS = ("select", "calibrate", "simulate", "pytorch_lightning")
 LAYERS = [*((folder,) for folder in FOLDERS), FRONTS, ("cli",), ("__init__", "__main__")]
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
@@ -103,8 +106,15 @@ def against_the_order(imports):
 
 
 def too_early(imports):
-    heavy = [one for one in imports if one.library in FIRST_USERS]
-    return [str(o) for o in heavy if RANKS[part_of(o.source)] < RANKS[FIRST_USERS[o.library]]]
+    def first_user(one):
+        return FIRST_USERS.get("torch" if one.target in TORCH_CORE else one.library, "core")
+
+    others = [one for one in imports if one.source not in TORCH_CORE]
+    return [str(one) for one in others if RANKS[part_of(one.source)] < RANKS[first_user(one)]]
+
+
+def between_those_apart(imports):
+    return [str(one) for one in imports if one.step and len(APART & set(one.step)) == 2]
 
 
 def circle(imports):
@@ -136,6 +146,14 @@ def test_torch_and_lightning_stay_out_of_the_early_folders(imports):
     assert too_early(imports) == []
 
 
+def test_the_scan_the_attribution_and_the_gate_do_not_know_each_other(imports):
+    assert between_those_apart(imports) == []
+
+
+def test_no_module_imports_the_tools_of_tests(imports):
+    assert [str(one) for one in imports if one.library in ("unittest", "pytest")] == []
+
+
 def test_no_modules_import_each_other_in_a_circle(imports):
     assert circle(imports) == []
 
@@ -157,6 +175,8 @@ def test_no_modules_import_each_other_in_a_circle(imports):
         (against_the_order, "plugin.a", "def f():\n import_module('..integrations.b')", True),
         (against_the_order, "plugin.a", "def f():\n from ..integrations import b", False),
         (too_early, "linear.a", "def f():\n from torch import nn", False),
+        (too_early, "linear.a", "from ..core.ranks import Ranks", False),
+        (between_those_apart, "gate.a", "from ..scan import scan", False),
         (too_early, "engine.a", "import torch", True),
         (too_early, "engine.a", "if TYPE_CHECKING:\n import lightning.pytorch", False),
         (circle, "engine.a", "from .c import C", True),

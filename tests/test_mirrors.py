@@ -7,6 +7,7 @@ from scipy.stats import ks_2samp
 
 from lightning_mirror import MirrorDataModule
 from lightning_mirror.data.design import make_design
+from lightning_mirror.frozen.first_knockoff import make_knockoff
 from lightning_mirror.mirrors.kernel import optimise_perturbations
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.paper import PaperMirror
@@ -14,9 +15,8 @@ from lightning_mirror.mirrors.registry import MIRRORS
 from lightning_mirror.mirrors.rows import MirroredRows
 from lightning_mirror.mirrors.shifts import Shifts
 from lightning_mirror.mirrors.ties import lingering
-from lightning_mirror.mirrors.v1.knockoff import make_knockoff
+from lightning_mirror.mirrors.tuning import V1, VERSIONS, Storage
 from lightning_mirror.simulate import autoregression, windows
-from lightning_mirror.tuning.mirror import V1, VERSIONS, Storage
 
 
 def correlated(rng, n=2000, p=8, m=2):

@@ -1,7 +1,7 @@
 import torch
 
 from lightning_mirror import SequenceModel
-from lightning_mirror.attribution.task import private_randomness
+from lightning_mirror.core.randomness import private_randomness
 from lightning_mirror.models.networks import shortened
 from lightning_mirror.models.shortcuts import Shortcuts
 

@@ -4,12 +4,18 @@ import torch
 from scipy.signal import lfilter
 
 from lightning_mirror.data.design import make_design
-from lightning_mirror.engine.scan import sample, starting_weights
-from lightning_mirror.engine.scan.targets import directions
+from lightning_mirror.gate import start
+from lightning_mirror.scan import sample
+from lightning_mirror.scan import scan as evidence_of
+from lightning_mirror.scan.targets import directions
+from lightning_mirror.selection.decoy_count import automatic_decoys
 from lightning_mirror.simulate import autoregression, windows
-from lightning_mirror.tuning.decoys import automatic_decoys
 
 ROWS, COPIES, COLUMNS = 1200, 4, 6
+
+
+def starting_weights(*args, **options):
+    return start.starting_weights(evidence_of(*args, **options))
 
 
 def draw(seed=0, steps=12, rows=ROWS, memory=0.0):

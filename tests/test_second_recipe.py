@@ -12,10 +12,10 @@ from lightning_mirror.mirrors.kernel import Refined, optimise_perturbations
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.matched import MatchedMirror
 from lightning_mirror.mirrors.rows import MirroredRows
+from lightning_mirror.mirrors.tuning import Storage
 from lightning_mirror.mirrors.v2.knockoff import make_knockoff
 from lightning_mirror.mirrors.v2.lending import Lending
 from lightning_mirror.simulate import autoregression, windows
-from lightning_mirror.tuning.mirror import Storage
 
 
 def correlated(rng, n=2000, p=6, m=4):

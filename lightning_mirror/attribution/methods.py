@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..tuning.attribution import CAPTUM_BASELINES
 from .shap import background_rows, gradient_sums, shap_sums
 from .smoothing import smoothed_shap_sums
 from .task import Function, Sums, Task
+from .tuning import CAPTUM_BASELINES
 
 DERIVATIVES: dict[str, Callable[[Task], Sums]] = {
     "shap": shap_sums,

@@ -8,9 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..tuning.attribution import SMOOTHING_ANCHORS, SMOOTHING_ROWS, SMOOTHING_SPAN
 from .shap import background_rows
 from .task import Function, Sums, Task
+from .tuning import SMOOTHING_ANCHORS, SMOOTHING_ROWS, SMOOTHING_SPAN
 
 
 def smoothed_shap_sums(task: Task) -> Sums:

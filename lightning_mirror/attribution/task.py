@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..batches.predictor import Function as Function
 from ..core.progress import track
+from ..core.randomness import private_randomness
 from ..core.seeds import derived_seed, random_stream
-from ..tuning.attribution import BLOCK_ROWS, MAX_ROWS
-
-
-class Function(Protocol):
-    def __call__(self, inputs: Tensor, first: int = 0, /) -> Tensor:
-        """(rows, outputs), for inputs that stand for a block's rows from ``first`` on."""
+from .tuning import BLOCK_ROWS, MAX_ROWS
 
 
 def alone(work: Callable[[], Any]) -> list[Any]:
@@ -111,30 +107,6 @@ class Sums:
     def moment(self, name: str) -> Tensor:
         """The mean "square" or "product" of each channel, summed over time."""
         return self.totals[name] / self.totals["weight"].sum(dim=0)
-
-
-@contextmanager
-def private_randomness(seed: int) -> Iterator[None]:
-    """Seed the global generators for code that insists on them, and put them back afterwards."""
-    devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
-    numpy_state, python_state = np.random.get_state(), random.getstate()
-    has_mps = torch.backends.mps.is_available()
-    mps_state = torch.mps.get_rng_state() if has_mps else None
-    with torch.random.fork_rng(devices=devices):
-        torch.default_generator.manual_seed(seed)
-        if devices:
-            torch.cuda.manual_seed(seed)
-        if has_mps:
-            torch.mps.manual_seed(seed)
-        np.random.seed(seed % 2**32)
-        random.seed(seed)
-        try:
-            yield
-        finally:
-            np.random.set_state(numpy_state)
-            random.setstate(python_state)
-            if mps_state is not None:
-                torch.mps.set_rng_state(mps_state)
 
 
 @contextmanager

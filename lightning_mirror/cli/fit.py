@@ -13,13 +13,11 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from .. import simulate
 from ..core.arguments import check_choice
 from ..data.windows import series_inputs
-from ..engine.recipe import FIRST
 from ..engine.stored import reading_of
 from ..plugin.checkpoints import stored_run
 from ..plugin.classes import MirrorDataModule, MirrorSelector, SequenceModel
-from ..tables.options import FIRST_RULES
+from ..plugin.tuning import EPOCHS
 from ..tables.read import read_table
-from ..tuning.training import EPOCHS
 
 DESIGNS: dict[str, Any] = {
     "factor": simulate.factor_design,
@@ -89,8 +87,8 @@ class _MirrorCLI(LightningCLI):
         if data.file is None or path is None or not Path(path).is_file():
             return
         run = stored_run(torch.load(path, "cpu", weights_only=True))
-        if run is not None and reading_of(run).recipe == FIRST:
-            data.read_options = {"rules": FIRST_RULES} | (data.read_options or {})
+        if run is not None and (options := reading_of(run).recipe.read_options()):
+            data.read_options = options | (data.read_options or {})
 
 
 def fit(words: Sequence[str]) -> None:

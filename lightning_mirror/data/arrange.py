@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.alerts import warn
 from ..core.arguments import quoted
-from ..tuning import reading as tuning
+from . import tuning
 from .calendar import is_calendar
 from .design import CONTROL, Design
 from .order import FIRST, Order, recover_order

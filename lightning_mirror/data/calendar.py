@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..tuning import reading as tuning
+from . import tuning
 
 
 def is_calendar(values: np.ndarray, is_first: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.seeds import random_stream
-from ..tuning import reading as tuning
+from . import tuning
 from .sliding import chunks, is_sliding
 
 FIRST = -1

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.seeds import random_stream
-from ..tuning import reading as tuning
+from . import tuning
 from .sliding import chunks
 
 MOST_PAIRS = 50_000

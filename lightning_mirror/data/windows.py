@@ -19,7 +19,7 @@ from ..tables.notes import Notes
 from ..tables.options import FIRST_RULES, SeriesOptions
 from ..tables.series import Series
 from ..tables.steps import time_in_words
-from ..tuning.tables import MAX_LEVELS
+from ..tables.tuning import MAX_LEVELS
 from .inputs import Inputs
 from .sliding import slide
 from .table_inputs import TableInputs

@@ -9,27 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..attribution.codes import no_attributions, with_codes
+from ..attribution.impact import sample_rows, with_impact
 from ..attribution.importance import Attributions
 from ..attribution.methods import attribution_method
 from ..attribution.statistics import STATISTICS
-from ..attribution.task import Function, Task, private_randomness
+from ..attribution.task import Function, Task
+from ..attribution.tuning import MAX_ROWS
+from ..batches.predictor import Predictor
 from ..core.arguments import quoted
+from ..core.randomness import private_randomness
+from ..core.ranks import Ranks
 from ..data.design import CONTROL
 from ..data.overview import describe
+from ..gate.mixer import Mixer
 from ..selection.result import Selection
 from ..tables.arrays import as_list
-from ..tuning.attribution import GATED_BLOCK_ROWS, GATED_ROWS, MAX_ROWS
-from ..tuning.training import DIVERGED_LOSS_RATIO
-from .codes import no_attributions, with_codes
-from .impact import sample_rows, with_impact
-from .mixers.base import Mixer, View
-from .predictor import Predictor
-from .ranks import Ranks
-from .recipe import FIRST
 from .run import Run
 from .settings import Settings
 from .skill import with_skill
+from .views import View, view_of
 
+# A running loss this many times the first one means that training has diverged.
+DIVERGED_LOSS_RATIO = 100
 DIVERGED = "The model has diverged: {}. Lower the learning rate, or clip the gradients."
 
 
@@ -40,13 +42,14 @@ def explain(
     design, module = run.design, predictor.caller.module
     if not all(weight.isfinite().all() for weight in module.parameters()):
         raise RuntimeError(DIVERGED.format("its weights are NaN or infinite"))
-    draw, view = run.drawn(ranks), run.mixer.view(settings.is_derivative)
+    draw, view = run.drawn(ranks), view_of(run.mixer, settings.is_derivative)
     if predictor.source.has_hooks:
         # A user's hook may talk to the other ranks, so all must make the same calls.
         ranks = replace(ranks, rank=0, world_size=1)
     task = attribution_task(run, view, predictor, settings, ranks, max_rows)
-    if run.mixer.learns and run.plan.reading.recipe != FIRST and settings.statistic == "pointwise":
-        task = replace(task, max_rows=min(max_rows, GATED_ROWS), block_rows=GATED_BLOCK_ROWS)
+    if run.mixer.learns and settings.statistic == "pointwise":
+        most, block_rows = run.plan.reading.recipe.gated_rows
+        task = replace(task, max_rows=min(max_rows, most), block_rows=block_rows)
     coded = design.coded_features()
     is_all_codes = len(coded) == design.n_tested
     attributions = Attributions(
@@ -120,10 +123,8 @@ def _unit(run: Run, predictor: Predictor) -> tuple[str, np.ndarray | None]:
     known = predictor.source.target_scale()
     if known is None:
         return "output", None
-    if run.plan.reading.recipe == FIRST:
-        return "standardised", None
     picked = [key for key in as_list(predictor.caller.output) if isinstance(key, int)]
-    return "target", known[1][picked] if picked else known[1]
+    return run.plan.reading.recipe.effect_unit(known[1][picked] if picked else known[1])
 
 
 def _unreached(attributions: Attributions, run: Run, predictor: Predictor) -> list[str]:
@@ -166,7 +167,7 @@ def _settings(run: Run, predictor: Predictor, settings: Settings) -> dict[str, A
         "controls": [design.columns[column] for column in design.controls],
         **run.plan.options.plain(),
         "input_widths": [len(slot.columns) for slot in predictor.source.training().form.slots],
-        "recipe": run.plan.reading.recipe,
+        "recipe": run.plan.reading.recipe.number,
         "attribution": getattr(settings.attribution, "__name__", settings.attribution),
         "statistic": settings.statistic,
         "n_draws": settings.n_draws,

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batches.source import Source
 from ..core.progress import progress
+from ..core.ranks import CPU, Ranks
 from ..core.seeds import resolve_seed
 from . import stored
 from .options import USUAL_LEVEL, MirrorOptions
-from .ranks import CPU, Ranks
 from .run import Plan, Run
-from .source import Source
 
 
 class Mirroring:

@@ -12,19 +12,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..batches.discovery import FAILURES, Trial
+from ..batches.parts import leaves, pick
+from ..batches.predictor import Predictor
+from ..batches.split import Split
 from ..core.alerts import warn
-from .batches import leaves, pick
-from .discovery import FAILURES, Trial
+from ..core.patching import patched
 from .mirroring import Mirroring
-from .predictor import Predictor
-from .recipe import FIRST
-from .split import Split
 
 # Pairs of consecutive rows that are compared. More than half of them must overlap alike.
 N_PAIRS = 64
@@ -50,7 +49,8 @@ def learn_from_last(outputs: Tensor, axis: int, n_new: int) -> None:
 def each_target_once(mirroring: Mirroring, predictor: Predictor) -> Iterator[None]:
     """For the length of a fit. Enter it as for ``examine``. Other models are left as they are."""
     split, module = predictor.source.training(), predictor.caller.module
-    is_gated = mirroring.run.mixer.learns and mirroring.run.plan.reading.recipe != FIRST
+    mixer = mirroring.run.mixer
+    is_gated = mixer.learns and (mixer.is_scanned or not mixer.steps)
     overlap = _overlap(split) if is_gated else None
     if overlap is None or not mirroring.ranks.gather(lambda: _is_causal(split, predictor))[0]:
         yield
@@ -72,7 +72,7 @@ def each_target_once(mirroring: Mirroring, predictor: Predictor) -> Iterator[Non
 
     # The first positions have seen little of the window, and their targets may lie inside it.
     last = split.targets.select(axis, -1)
-    with patch.object(module, "forward", masked), patch.object(mirroring, "scan_targets", last):
+    with patched(module, "forward", masked), patched(mirroring, "scan_targets", last):
         yield
     if mirroring.run.mixer.steps and not is_masked:
         warn(NOT_MASKED)

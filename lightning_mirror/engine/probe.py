@@ -12,19 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from ..attribution.methods import attribution_method
-from ..attribution.task import Function, Task, private_randomness
+from ..attribution.task import Function, Task
+from ..batches.calling import HOW, ModelError
+from ..batches.discovery import Trial, discover_codes, discover_parts
+from ..batches.parts import cloned, has_tensor, pick, put
+from ..batches.predictor import Predictor
+from ..batches.source import Source
+from ..batches.steps import STEPS, calls_in, usable_steps
+from ..core.randomness import private_randomness
 from ..data.design import CONTROL
-from .batches import cloned, has_tensor, pick, put
-from .calling import HOW, ModelError
-from .discovery import Trial, discover_codes, discover_parts
 from .mirroring import Mirroring, tapped
-from .predictor import Predictor
-from .recipe import FIRST
 from .run import Run
 from .settings import Settings
 from .skill import PRETRAINED, is_pretrained
-from .source import Source
-from .steps import STEPS, calls_in, usable_steps
 
 DRY_ROWS = 7
 CARRIES_GRADIENT = (
@@ -42,7 +42,7 @@ def examine(mirroring: Mirroring, predictor: Predictor, settings: Settings) -> N
     source.check_model(predictor.caller.module)
     run, split = mirroring.run, source.training()
     # A resumed run keeps what its checkpoint says.
-    if run.plan.reading.recipe != FIRST and not run.mixer.steps and not split.form.is_standardised:
+    if not run.mixer.steps and not split.form.is_standardised:
         with _explained_failure(run):
             known = source.reading
             if source.finds_parts:

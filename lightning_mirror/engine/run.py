@@ -12,24 +12,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..batches.reading import Reading
 from ..core.progress import progress
+from ..core.ranks import Dispatch, Ranks, run_jobs
 from ..data.design import Design
+from ..gate.branches import Branches
+from ..gate.gate import Gate
+from ..gate.mixer import Mixer
+from ..gate.rule import GateRule
+from ..gate.tuning import GateTuning
 from ..mirrors.base import Draw, Mirror
-from ..mirrors.jobs import Crew, alone
 from ..mirrors.kernel import Refined, optimise_perturbations
 from ..mirrors.precision import plain_arithmetic
-from ..mirrors.registry import MIRRORS
 from ..mirrors.rows import MirroredRows
-from ..tuning.attribution import DISTANCE_ROWS, QUICK_DISTANCE_ROWS
-from ..tuning.gate import GATE_TUNINGS
-from .gate_rule import GateRule
-from .mixers.base import Mixer
-from .mixers.branches import Branches
-from .mixers.gate import Gate
+from ..scan import scan
+from ..selection.evidence import Evidence
 from .options import MirrorOptions
-from .ranks import Ranks
-from .recipe import FIRST, Reading
-from .scan import starting_weights
 
 # An integer target with more values than this is taken for a count.
 MOST_CLASSES = 20
@@ -84,7 +82,7 @@ class Run:
         options = self.plan.options
         if not options.gate:
             return Branches(self.design)
-        rule = GateRule(GATE_TUNINGS[self.plan.reading.recipe], len(self.design), options.sparsity)
+        rule = GateRule(GateTuning(), len(self.design), options.sparsity)
         return Gate(self.design, self.plan.n_decoys, rule, self.plan.seed)
 
     def drawn(self, ranks: Ranks) -> Draw:
@@ -110,17 +108,17 @@ class Run:
     def start(self, targets: Tensor | None, ranks: Ranks) -> None:
         """Make the decoys and set the mixer's start, once. All ranks get the same."""
         self.drawn(ranks)
-        if not self.is_started and targets is not None and self.plan.reading.recipe != FIRST:
+        if not self.is_started and targets is not None:
             with progress(ranks.shows_progress), torch.inference_mode(False), plain_arithmetic():
                 self.mixer.start(partial(self._scan, targets, ranks))
         self.is_started = True
 
-    def _scan(self, targets: Tensor, ranks: Ranks) -> Tensor:
+    def _scan(self, targets: Tensor, ranks: Ranks) -> Evidence:
         values = targets.reshape(len(targets), -1)
         is_classes = not values.is_floating_point() and values.shape[1] == 1
         is_classes = is_classes and len(values.unique()) <= MOST_CLASSES
-        return starting_weights(
-            partial(self._rows_of("train", self.design).copies, crew=ranks.share_out),
+        return scan(
+            partial(self._rows_of("train", self.design).copies, dispatch=ranks.share_out),
             self.design,
             values[:, 0].long() if is_classes else values.double(),
             is_classes=is_classes,
@@ -131,8 +129,10 @@ class Run:
 
     def _fit(self) -> None:
         if self.mirror is None:
-            kind = MIRRORS[self.plan.options.mirror]
-            self.mirror = kind(self.design, self.plan.n_decoys, self.plan.reading.recipe)
+            plan = self.plan
+            self.mirror = plan.reading.recipe.mirror(
+                plan.options.mirror, self.design, plan.n_decoys
+            )
 
     def _refine(self, ranks: Ranks, *problem: Any) -> Refined:
         if self._refined is not None:
@@ -165,18 +165,18 @@ class Run:
         known = self.rows.get(split)
         return known is not None and (split == "train" or known.design.windows is design.windows)
 
-    def _rows_of(self, split: str, design: Design, crew: Crew = alone) -> MirroredRows:
+    def _rows_of(self, split: str, design: Design, dispatch: Dispatch = run_jobs) -> MirroredRows:
         if not self._has(split, design):
             draw = self.drawn(Ranks())
             assert self.mirror is not None
             is_sample = split == "train" and len(self.mirror.sample) == len(design)
             with torch.inference_mode(False):
-                self.rows[split] = MirroredRows(design, draw, split, is_sample, crew)
+                self.rows[split] = MirroredRows(design, draw, split, is_sample, dispatch)
         return self.rows[split]
 
     def distances(self) -> np.ndarray:
         """Each column's mean absolute difference between two of its copies, all pairs alike."""
-        n_rows = DISTANCE_ROWS if self.plan.reading.recipe == FIRST else QUICK_DISTANCE_ROWS
+        n_rows = self.plan.reading.recipe.distance_rows
         copies = self.copies(torch.arange(0, len(self.design), 1 + len(self.design) // n_rows))
         pairs = combinations(copies.unbind(dim=1), 2)
         gaps = [(first - second).abs_().mean(dim=(0, 1)) for first, second in pairs]

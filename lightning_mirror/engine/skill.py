@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..attribution.task import private_randomness
-from ..selection.diagnostics import Diagnostics
-from ..tuning.attribution import (
+from ..attribution.tuning import (
     BLOCK_ROWS,
     FAIR_SKILL,
     FITTED_SKILL_ROWS,
@@ -18,9 +16,11 @@ from ..tuning.attribution import (
     OVERFIT_GAP,
     SKILL_ROWS,
 )
-from .predictor import Predictor
+from ..batches.predictor import Predictor
+from ..batches.split import Split
+from ..core.randomness import private_randomness
+from ..selection.diagnostics import Diagnostics
 from .run import Run
-from .split import Split
 
 LEARNT_NOTHING = (
     "The model has learnt nothing: it does not beat a constant{}, so true features may be missing. "

@@ -1,7 +1,4 @@
-"""A run as tensors and plain values, for checkpoints. Decoys are rebuilt from the seed and G_j.
-
-Version 1 had no "reading": its recipe was always the first.
-"""
+"""A run as plain values and tensors, for checkpoints. The seed and G_j rebuild its decoys."""
 
 from __future__ import annotations
 
@@ -10,9 +7,10 @@ from typing import Any
 
 import torch
 
+from ..batches.reading import Reading
+from ..frozen import recipes
 from ..mirrors.kernel import Refined
 from .options import MirrorOptions
-from .recipe import CURRENT, FIRST, Reading
 from .run import Plan, Run
 
 STATE_VERSION = 2
@@ -36,10 +34,9 @@ def state_of(run: Run) -> dict[str, Any]:
 
 
 def reading_of(state: State) -> Reading:
-    fields = state.get("reading", {"recipe": FIRST})
-    if state["version"] > STATE_VERSION or fields["recipe"] > CURRENT:
-        raise ValueError("This checkpoint is from a newer lightning_mirror. Upgrade to load it.")
-    return Reading(**fields)
+    if state["version"] > STATE_VERSION:
+        raise ValueError(recipes.NEWER)
+    return recipes.reading_of(state)
 
 
 def check_against(state: State, plan: Plan, asked: MirrorOptions) -> None:

@@ -11,11 +11,11 @@ from typing import Any, cast
 import numpy as np
 from torch import Tensor, nn
 
+from ..batches.reading import Reading
+from ..batches.source import Serve
+from ..batches.split import Split
 from ..core.alerts import warn
 from ..core.arguments import quoted
-from ..engine.recipe import Reading
-from ..engine.source import Serve
-from ..engine.split import Split
 from ..plugin.sources.contents import InputOptions
 from ..plugin.sources.loaders import LoaderSource
 from ..plugin.sources.reader import Reader

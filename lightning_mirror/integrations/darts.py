@@ -17,10 +17,10 @@ from darts.utils.serialization import add_safe_globals
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ..engine.form import Form, Slot
-from ..engine.gathering import Contents
+from ..batches.form import Form, Slot
+from ..batches.gathering import Contents
+from ..batches.source import Serve
 from ..engine.positions import learn_from_last
-from ..engine.source import Serve
 from ..plugin.selector import SelectorMixin
 from ..plugin.sources.serving import NumberedCollate
 from ..plugin.trainers import callbacks_of

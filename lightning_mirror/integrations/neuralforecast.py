@@ -16,21 +16,21 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from ..attribution.tuning import BLOCK_ROWS
+from ..batches.form import Form, Slot
+from ..batches.gathering import Contents, gather
+from ..batches.parts import pick
+from ..batches.source import Serve
+from ..batches.split import Split
 from ..core.limits import mirror_bytes
-from ..engine.batches import pick
-from ..engine.form import Form, Slot
-from ..engine.gathering import Contents, gather
-from ..engine.source import Serve
-from ..engine.split import Split
+from ..core.patching import patched
 from ..plugin.sources.serving import served_loader
-from ..tuning.attribution import BLOCK_ROWS
 from .base import LibrarySource
 from .columns import Columns
 from .forecasts import centre_of, median_of
@@ -135,7 +135,7 @@ class NeuralForecastSource(LibrarySource):
         wrappers = {"create": creating, "sample": sampling, "parse": parsing}
         with ExitStack() as stack:
             for verb, wrapper in wrappers.items():
-                stack.enter_context(patch.object(module, f"_{verb}_windows", wrapper))
+                stack.enter_context(patched(module, f"_{verb}_windows", wrapper))
             yield
 
     def _rows(self, name: str, series: np.ndarray, places: np.ndarray, windows: Any) -> Tensor:
@@ -190,7 +190,7 @@ class NeuralForecastSource(LibrarySource):
         temporal[:, :, 0, 0] *= batch["is_real"][:, :n_steps]
         temporal[:, :, -1, 0] = batch["mask"][:, :n_steps]
         windows = {"temporal": temporal, "temporal_cols": names}
-        with patch.object(module, "h", cut.n_trained):
+        with patched(module, "h", cut.n_trained):
             windows = self._with_covariates(module._normalization(windows, 0), batch)
             parts = type(module)._parse_windows(module, {"y_idx": 0}, windows)
             keys = ("insample_y", "insample_mask", "hist_exog", "futr_exog", "stat_exog")
@@ -211,7 +211,7 @@ def _point(module: Any, outputs: Any) -> Tensor:
         *_, heights, levels, location, scale = arguments
         return location + scale * median_of(heights, levels[0, 0, 0])
     # The loss would keep this mean with its graph, and could then not be copied.
-    with patch.object(loss, "distr_mean", None, create=True):
+    with patched(loss, "distr_mean", None):
         options = getattr(loss, "distribution_kwargs", {})
         return centre_of(loss.get_distribution(arguments, **options))
 

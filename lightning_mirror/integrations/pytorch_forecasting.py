@@ -13,10 +13,10 @@ from pytorch_forecasting.metrics import DistributionLoss, MultiLoss, Multivariat
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ..batches.form import UNREAD, Form, Slot
+from ..batches.gathering import Contents
+from ..batches.source import Serve
 from ..core.alerts import warn
-from ..engine.form import UNREAD, Form, Slot
-from ..engine.gathering import Contents
-from ..engine.source import Serve
 from ..plugin.alone import UNGATED
 from .base import LibrarySource
 from .columns import Columns

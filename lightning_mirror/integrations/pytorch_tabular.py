@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..engine.form import Form, Slot
-from ..engine.gathering import Contents
-from ..engine.source import Serve
+from ..batches.form import Form, Slot
+from ..batches.gathering import Contents
+from ..batches.source import Serve
 from .base import LibrarySource
 from .columns import Columns
 

@@ -16,7 +16,7 @@ from scipy import special
 
 from ..core.arguments import quoted
 from ..data.design import Design
-from ..tuning import linear as tuning
+from . import tuning
 from .matrix import Matrix
 from .regression import Regression
 from .whitening import Whitener

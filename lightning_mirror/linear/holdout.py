@@ -12,7 +12,7 @@ from ..core.progress import track
 from ..data.design import Design
 from ..data.holdout import scored
 from ..selection.result import Selection
-from ..tuning.linear import HELD_OUT_SHARE, MIN_HELD_OUT_ROWS, RIDGE_PENALTIES
+from .tuning import HELD_OUT_SHARE, MIN_HELD_OUT_ROWS, RIDGE_PENALTIES
 
 CHUNK_VALUES = 2**22
 

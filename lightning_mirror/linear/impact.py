@@ -11,9 +11,9 @@ from ..data.curves import fit_curve, worth_a_curve
 from ..data.design import Design
 from ..selection.findings import Family
 from ..selection.result import Selection
-from ..tuning.linear import FAMILY_P_VALUE, MAX_FAMILY_IMPACT
 from .matrix import Matrix
 from .regression import Regression
+from .tuning import FAMILY_P_VALUE, MAX_FAMILY_IMPACT
 
 # A sample of the rows fixes a standard deviation well enough.
 MAX_ROWS = 4_000

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..data.design import CONTROL, Design
-from ..tuning.linear import COLLINEAR
 from .regression import symmetric_power
+from .tuning import COLLINEAR
 
 CHUNK_VALUES = 2**20
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..core.arguments import check_choice, check_count, check_level
 from ..selection.threshold import decoys_to_select
-from ..tuning.linear import MAX_DECOYS, MIN_AUTOMATIC_DECOYS
 from .methods import METHODS
+from .tuning import MAX_DECOYS, MIN_AUTOMATIC_DECOYS
 from .two_stage import Screener
 
 NOISES = ("robust", "ols", "gls")

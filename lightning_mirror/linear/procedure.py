@@ -17,7 +17,6 @@ from ..selection.diagnostics import Diagnostics
 from ..selection.findings import Family
 from ..selection.result import Selection
 from ..selection.threshold import floor_warning
-from ..tuning.linear import LEVERAGE_CORRECTION, MAX_INFLATION, MAX_LEFT_OUT_LEVERAGE
 from .curvature import curvature_warning
 from .impact import with_sizes
 from .matrix import Matrix, design_matrix
@@ -25,6 +24,7 @@ from .methods import METHODS, Fitted
 from .options import Options
 from .regression import CollinearError, Regression
 from .statistics import Sandwich, sandwich
+from .tuning import LEVERAGE_CORRECTION, MAX_INFLATION, MAX_LEFT_OUT_LEVERAGE
 from .two_stage import is_wide, screen
 from .whitening import Whitener, checked_covariance, covariance_whitener, fit_autoregression
 

@@ -9,7 +9,7 @@ from scipy import linalg, special
 from scipy.linalg import blas, lapack
 
 from ..core.progress import track
-from ..tuning.linear import COLLINEAR, MIN_COLLINEAR_WEIGHT
+from .tuning import COLLINEAR, MIN_COLLINEAR_WEIGHT
 
 CHUNK_VALUES = 2**23
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..tuning.linear import FALSE_ENTRY, MAX_ITERATIONS, MIN_NOISE_SIZE, STEP_GROWTH, TOLERANCE
+from .tuning import FALSE_ENTRY, MAX_ITERATIONS, MIN_NOISE_SIZE, STEP_GROWTH, TOLERANCE
 
 
 def group_lasso(

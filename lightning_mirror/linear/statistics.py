@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from ..selection.statistic import signed_sum, winning_margin
-from ..tuning.linear import MAX_LEVERAGE
 from .regression import Regression, symmetric_power
+from .tuning import MAX_LEVERAGE
 
 
 def mirror_coefficients(

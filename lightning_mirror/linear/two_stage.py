@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..data.design import Design
-from ..tuning.linear import BUDGET, MIN_CHUNK_ROWS, MIN_GAP, WIDE
 from .matrix import design_matrix
 from .screening import group_lasso
+from .tuning import BUDGET, MIN_CHUNK_ROWS, MIN_GAP, WIDE
 
 Screener = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 """(X, y, the feature number of each column of X) to a mask over features, or their numbers."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, signal
 
-from ..tuning import linear as tuning
+from . import tuning
 from .regression import Regression
 
 Whitener = Callable[[np.ndarray], np.ndarray]

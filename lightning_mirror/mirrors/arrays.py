@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tuning.mirror import Storage
+from .tuning import Storage
 
 
 def zeros(*shape: int) -> Tensor:

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.ranks import Dispatch
 from ..core.seeds import random_stream
 from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
-from ..tuning.mirror import V1, VERSIONS, Checks
 from .arrays import pieces, rearrange, zeros
 from .checks import check_decoys
-from .jobs import Crew
 from .kernel import Refined, convergence_curve
 from .layout import Blocks, Layout
 from .precision import plain_arithmetic
 from .shifts import runs
+from .tuning import V1, VERSIONS, Checks
 
 Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined]
 """Chooses G_j from (real, centre, noise), as ``kernel.optimise_perturbations`` does."""
@@ -49,8 +49,8 @@ class Copier(ABC):
     def fill(self, rows: Tensor, copies: Tensor) -> None:
         """Write into ``copies``, (rows, 1 + decoys, time, columns)."""
 
-    def prepare_for_batches(self, crew: Crew | None) -> None:  # noqa: B027
-        """Told once, if rows will be asked for in any company. A ``crew`` may work ahead."""
+    def prepare_for_batches(self, dispatch: Dispatch | None) -> None:  # noqa: B027
+        """Told once, if rows will be asked for in any company. ``dispatch`` may work ahead."""
 
 
 class Draw(ABC):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
-from ..tuning.mirror import Checks
+from .tuning import Checks
 
 REMEDY = (
     'The FDR may be above the level. Use mirror="matched", difference series that drift, group '

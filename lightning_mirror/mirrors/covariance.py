@@ -10,9 +10,9 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from ..tuning.mirror import V1
 from .layout import Layout
 from .subspace import clear_factors, leading_subspace
+from .tuning import V1
 
 
 def shrunk_covariance(

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..tuning.mirror import Kernel
 from .layout import Layout
 from .precision import plain_arithmetic
+from .tuning import Kernel
 
 
 def kernel_objective(u_gram: Tensor, v_gram: Tensor, w_gram: Tensor) -> Tensor:

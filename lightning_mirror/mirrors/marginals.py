@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tuning.mirror import V1
+from .tuning import V1
 
 
 class Scores:

@@ -5,10 +5,7 @@ from __future__ import annotations
 from ..data.design import Design
 from .base import Draw, Mirror, Refine
 from .precision import plain_arithmetic
-from .v1.recipe import FirstRecipe
 from .v2.recipe import SecondRecipe
-
-RECIPES: dict[int, type[FirstRecipe | SecondRecipe]] = {1: FirstRecipe, 2: SecondRecipe}
 
 
 class MatchedMirror(Mirror):
@@ -19,9 +16,9 @@ class MatchedMirror(Mirror):
     """
 
     @plain_arithmetic()
-    def __init__(self, design: Design, n_decoys: int = 1, version: int = 1) -> None:
+    def __init__(self, design: Design, n_decoys: int = 1, version: int = 2) -> None:
         super().__init__(design, n_decoys, version)
-        self.recipe = RECIPES[version](design, self.sample, self.n_decoys)
+        self.recipe = SecondRecipe(design, self.sample, self.n_decoys)
 
     @plain_arithmetic()
     def draw(self, seed: int, refine: Refine | None) -> Draw:

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..core.seeds import random_stream
 from ..data.design import Design
-from ..tuning.mirror import V1
 from .base import Draw, Mirror, Refine, by_column
 from .held import HeldDraw
 from .layout import Layout, block_power
 from .precision import plain_arithmetic
 from .shifts import Shifts
+from .tuning import V1
 
 
 class PaperMirror(Mirror):

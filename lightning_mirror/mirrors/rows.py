@@ -10,24 +10,29 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from ..core.ranks import Dispatch, Job, run_jobs
 from ..data.design import Design
-from ..tuning.mirror import Storage
 from .arrays import zeros
 from .base import Draw
-from .jobs import Crew, Job, alone
 from .precision import plain_arithmetic
+from .tuning import Storage
 
 
 class MirroredRows:
     """``copies(rows)`` is (rows, 1 + decoys, time, columns), standardised, the real copy first.
 
-    A row has the same decoys every time, whichever ``crew`` makes them. In memory time
+    A row has the same decoys every time, whichever rank makes them. In memory time
     comes last, as decoys are made so, and a single column's window can then be read alone.
     """
 
     @plain_arithmetic()
     def __init__(
-        self, design: Design, draw: Draw, purpose: str, is_sample: bool = False, crew: Crew = alone
+        self,
+        design: Design,
+        draw: Draw,
+        purpose: str,
+        is_sample: bool = False,
+        dispatch: Dispatch = run_jobs,
     ) -> None:
         self.design = design
         self._copier = draw.copier(design, purpose, is_sample)
@@ -36,23 +41,23 @@ class MirroredRows:
         self._totals: Tensor | None = None
         if len(design) * math.prod(self._shape) > Storage.CACHE_VALUES:
             # Other rows are read so seldom, and often only in part, that it would not pay.
-            self._copier.prepare_for_batches(crew if purpose == "train" else None)
+            self._copier.prepare_for_batches(dispatch if purpose == "train" else None)
             return
         self._cache = zeros(len(design), *self._shape)
         size = max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // math.prod(self._shape))
-        crew(self._jobs(torch.arange(len(design)), self._cache, size), "Decoys")
+        dispatch(self._jobs(torch.arange(len(design)), self._cache, size), "Decoys")
         if is_sample:
             draw.examine(self._cache.mT)
 
-    def copies(self, rows: Tensor, crew: Crew | None = None) -> Tensor:
+    def copies(self, rows: Tensor, dispatch: Dispatch | None = None) -> Tensor:
         if self._cache is not None:
             return self._cache.index_select(0, rows).mT
         with plain_arithmetic():
             copies = torch.empty(len(rows), *self._shape)
-            if len(rows) and crew is None:
+            if len(rows) and dispatch is None:
                 self._copier.fill(rows, copies.mT)
-            elif len(rows) and crew is not None:
-                crew(self._jobs(rows, copies, Storage.BLOCK_ROWS), None)
+            elif len(rows) and dispatch is not None:
+                dispatch(self._jobs(rows, copies, Storage.BLOCK_ROWS), None)
         return copies.mT
 
     def mixed(self, rows: Tensor, weights: Tensor) -> Tensor | None:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tuning.mirror import V1
 from .layout import Layout
+from .tuning import V1
 
 
 def runs(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

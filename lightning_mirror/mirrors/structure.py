@@ -7,9 +7,9 @@ import torch
 from scipy.cluster.hierarchy import leaves_list, linkage
 from torch import Tensor
 
-from ..tuning.mirror import V1
 from .layout import product
 from .subspace import clear_factors, leading_subspace
+from .tuning import V1
 
 
 class Given:

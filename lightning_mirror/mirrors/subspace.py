@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tuning.mirror import V1
+from .tuning import V1
 
 
 def leading_subspace(

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tuning.mirror import V1
 from .layout import Layout
+from .tuning import V1
 
 
 def noise_share(values: Tensor) -> Tensor:

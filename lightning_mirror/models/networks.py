@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..tuning.model import OLDER_MEANS, RECENT_STEPS
+from .tuning import OLDER_MEANS, RECENT_STEPS
 
 BACKBONES = ("gru", "lstm", "transformer", "mlp")
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, one_hot, pad
 
 from ..data.design import Design
-from ..tuning import model as tuning
-from .first_shortcuts import FirstShortcuts
+from ..frozen.first_shortcuts import FirstShortcuts
+from . import tuning
 
 # The waves, a line for the tails, and the filtered size of the input.
 N_SHAPES = tuning.N_WAVES + 2

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from ..core.ranks import Ranks
 from ..engine.mirroring import Mirroring
-from ..engine.ranks import Ranks
 from .trainers import Module, Trainer
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..batches.source import Source
 from ..core.arguments import check_count
 from ..core.limits import mirror_bytes
 from ..data.design import CONTROL, Design
@@ -19,18 +20,17 @@ from ..data.table_inputs import TableInputs
 from ..data.windows import SERIES_OPTIONS, series_inputs
 from ..engine.mirroring import Mirroring
 from ..engine.options import MirrorOptions
-from ..engine.source import Source
+from ..frozen.first_reading import explain_width, first_source, follow_checkpoint, follow_width
 from ..selection.result import Selection
-from .courier import Address
 from .forwarding import ForwardingMixin
 from .refit import UnmirroredMixin
 from .sources.arrays import ArraySource
 from .sources.contents import InputOptions
-from .sources.first_reading import explain_width, first_source, follow_checkpoint, follow_width
 from .sources.loaders import LoaderSource
 from .sources.reader import check_loader
 from .sources.user_data import UserData
 from .trainers import Namespace, Trainer, namespace_of, ranks_of
+from .transfer import Address
 
 if TYPE_CHECKING:
     import pandas as pd

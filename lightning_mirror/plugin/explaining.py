@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
-from unittest.mock import patch
 
 import torch
 
 from ..attribution.task import explainable
-from ..engine.calling import Caller
-from ..engine.predictor import Predictor
-from ..engine.source import Source
+from ..batches.calling import Caller
+from ..batches.predictor import Predictor
+from ..batches.source import Source
+from ..core.patching import patched
 from .trainers import Module, Trainer
 
 
@@ -36,6 +36,6 @@ def borrowed(
             # Batch hooks often augment only while trainer.training is set.
             trainer.predicting = True
         for name in ("log", "log_dict"):
-            stack.enter_context(patch.object(module, name, lambda *_, **__: None))
+            stack.enter_context(patched(module, name, lambda *_, **__: None))
         stack.enter_context(explainable(module))
         yield Predictor(source, Caller(module, source, device, forward, output, context))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ..engine.source import Source
+from ..batches.source import Source
 from .sources.arrays import ArraySource
 from .sources.hooked import BATCH_HOOKS, HookedSource, batch_hook
 from .sources.loaders import LoaderSource

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..core.alerts import warn
+from ..core.ranks import CPU
 from ..engine.mirroring import Mirroring
-from ..engine.mixers.base import Mixer
 from ..engine.probe import CARRIES_GRADIENT
-from ..engine.ranks import CPU
-from ..tuning.training import STEPS_WITHOUT_GRADIENT
+from ..gate.mixer import Mixer
 from .trainers import Trainer
+from .tuning import STEPS_WITHOUT_GRADIENT
 
 NO_GRADIENT = (
     "No gradient reached the gate: the training step or a batch hook detaches the model's input "

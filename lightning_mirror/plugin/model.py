@@ -12,21 +12,21 @@ from torch import Tensor, nn
 from torchmetrics import MeanSquaredError, Metric
 from torchmetrics.classification import BinaryAccuracy, MulticlassAccuracy
 
-from ..attribution.task import private_randomness
 from ..core.arguments import check_choice, check_count
+from ..core.randomness import private_randomness
 from ..core.seeds import derived_seed, resolve_seed
-from ..engine.gate_rule import late_decay
-from ..models.first_shortcuts import FirstShortcuts
+from ..frozen.first_reading import follow_checkpoint
+from ..frozen.first_shortcuts import FirstShortcuts
+from ..gate.rule import late_decay
 from ..models.networks import BACKBONES, Dense, Recurrent, Transformer, shortened
 from ..models.shortcuts import Shortcuts, count_directions, fit_to_stored
+from ..models.tuning import DECAY_EPOCHS
 from ..models.units import FIELDS, Units
-from ..tuning.model import DECAY_EPOCHS
-from ..tuning.training import LEARNING_RATE
 from .checkpoints import stored_run
 from .datamodule import DataModuleMixin
 from .refit import UnmirroredMixin
-from .sources.first_reading import follow_checkpoint
 from .trainers import mirroring_in
+from .tuning import LEARNING_RATE
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule as Base

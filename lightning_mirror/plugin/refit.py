@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.batches import pick, put
-from ..engine.source import Source
+from ..batches.parts import pick, put
+from ..batches.source import Source
 from ..models.units import Units
 from ..selection.result import Selection
 from .forwarding import ForwardingMixin

@@ -12,13 +12,13 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from ..attribution.task import private_randomness
 from ..core.alerts import MirrorWarning
 from ..core.progress import progress_bar
+from ..core.randomness import private_randomness
+from ..models.tuning import ROWS_A_FEATURE
 from ..selection.result import Selection
-from ..tuning.model import ROWS_A_FEATURE
-from ..tuning.training import EPOCHS, FEWEST_EPOCHS, LEARNING_RATE, MAX_GATED_STEPS, MAX_STEPS
 from .classes import MirrorDataModule, MirrorSelector, SequenceModel
+from .tuning import EPOCHS, FEWEST_EPOCHS, LEARNING_RATE, MAX_GATED_STEPS, MAX_STEPS
 
 
 def fit_and_select(

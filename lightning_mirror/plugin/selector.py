@@ -12,29 +12,28 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ..attribution.tuning import BLOCK_ROWS, MAX_ROWS
+from ..batches.predictor import Predictor
 from ..core.alerts import warn
 from ..core.arguments import check_choice, quoted
 from ..core.progress import progress
+from ..core.ranks import Ranks
 from ..engine.explain import check_training, explain
 from ..engine.mirroring import Mirroring
 from ..engine.options import MirrorOptions
 from ..engine.positions import each_target_once
-from ..engine.predictor import Predictor
 from ..engine.probe import examine
-from ..engine.ranks import Ranks
 from ..engine.settings import Settings
+from ..frozen.first_reading import load_weights
 from ..selection.result import Selection
 from ..selection.threshold import floor_warning
-from ..tuning.attribution import BLOCK_ROWS, MAX_ROWS
 from .alone import UNGATED, WrapOptions, attach, likeness
 from .checkpoints import best_weights, required_run, stored_run
-from .courier import Address
 from .datamodule import DataModuleMixin, user_data
 from .explaining import borrowed
 from .learning import Learning
 from .publishing import publish, repeat_warnings
 from .sources.contents import InputOptions
-from .sources.first_reading import load_weights
 from .sources.registry import source_for
 from .sources.trainer_data import serving_datamodule
 from .trainers import (
@@ -45,6 +44,7 @@ from .trainers import (
     overrides,
     ranks_of,
 )
+from .transfer import Address
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback as Base

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import torch.distributed as dist
 
+from ..core.ranks import Ranks
 from ..engine.mirroring import Mirroring
-from ..engine.ranks import Ranks
 
 if TYPE_CHECKING:
     import lightning.pytorch as current

@@ -9,15 +9,15 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from ..core.arguments import quoted
-from ..tuning.tables import (
+from .notes import Notes
+from .numbers import bare, is_number
+from .tuning import (
     CODE_CHANCE,
     CODE_CONTRAST,
     CODE_NEIGHBOURS,
     KNOWN_CODE_CHANCE,
     MAX_CODED_LABELS,
 )
-from .notes import Notes
-from .numbers import bare, is_number
 
 NINES = [
     round(10**digits - 10.0**-decimals, decimals)

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.arguments import quoted
-from ..tuning.tables import MAX_CODED_LABELS, MOSTLY
 from .header import clean_name
 from .notes import Notes
 from .numbers import (
@@ -23,6 +22,7 @@ from .numbers import (
     is_missing,
     quantity,
 )
+from .tuning import MAX_CODED_LABELS, MOSTLY
 from .units import UNIT_SIGN, is_unit
 
 # These are labels in a column of labels, and mean "missing" only among numbers.

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..tuning.tables import EVEN_STEPS, MIN_COUNTED_ROWS
 from .panels import codes_of
 from .timeline import is_timely
+from .tuning import EVEN_STEPS, MIN_COUNTED_ROWS
 
 ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|no|nr|key|index|idx|row|record|serial)\.?)|.*[a-z]I[dD]")
 

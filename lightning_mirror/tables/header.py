@@ -8,11 +8,11 @@ from collections import Counter
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
-from ..tuning.tables import MAX_UNIT_ROWS, MIN_PERIOD_COLUMNS, MIN_TABLE_ROWS
 from .dates import is_clock, is_date, period_in_name
 from .notes import Notes
 from .numbers import is_missing, is_quantity
 from .text import Row
+from .tuning import MAX_UNIT_ROWS, MIN_PERIOD_COLUMNS, MIN_TABLE_ROWS
 from .units import is_unit
 
 INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")

@@ -10,10 +10,10 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.arguments import quoted
-from ..tuning.tables import EVEN_STEPS, MIN_STRETCH_ROWS, PANEL_DENSITY, PANEL_REPEATS
 from .calendars import is_calendar_name
 from .notes import Notes, flags
 from .timeline import is_timely
+from .tuning import EVEN_STEPS, MIN_STRETCH_ROWS, PANEL_DENSITY, PANEL_REPEATS
 from .units import counted
 
 MAX_KEY_COLUMNS = 4

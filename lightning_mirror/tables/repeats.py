@@ -7,12 +7,12 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.arguments import quoted
-from ..tuning.tables import PANEL_REPEATS
 from .calendars import is_calendar_name
 from .notes import flags
 from .panels import codes_of, telling_columns
 from .reshape import VALUE_NAME
 from .steps import time_in_words
+from .tuning import PANEL_REPEATS
 
 
 def repeats_in_words(times: pd.Series, is_repeat: pd.Series, names: list[str]) -> str:

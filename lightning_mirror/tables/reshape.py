@@ -12,12 +12,12 @@ from pandas.api import types
 
 from ..core.arguments import quoted, unknown_name
 from ..core.limits import require_memory
-from ..tuning.tables import BYTES_A_CELL, MIN_PERIOD_COLUMNS
 from .columns import TextColumn, label_key
 from .dates import period_in_name
 from .notes import Notes, flags
 from .panels import codes_of, telling_columns
 from .timeline import Timeline, find_timeline, n_dated_rows, numbered_timeline
+from .tuning import BYTES_A_CELL, MIN_PERIOD_COLUMNS
 from .unpack import check_width
 
 VALUE_NAME = re.compile(r"(obs[ _]?|data[ _]?)?(value|val|wert|valeur|valor|result)", re.I)

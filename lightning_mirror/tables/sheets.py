@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..core.arguments import quoted
 from ..core.limits import require_memory
-from ..tuning.tables import MIN_TABLE_ROWS
 from .notes import Notes, flags
+from .tuning import MIN_TABLE_ROWS
 from .unpack import ZIP, check_width
 
 EXCEL_MARKS = (ZIP, b"\xd0\xcf\x11\xe0")

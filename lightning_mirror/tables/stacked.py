@@ -7,10 +7,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from ..tuning.tables import MIN_TABLE_ROWS
 from .dates import is_date
 from .notes import Notes
 from .numbers import is_missing, is_number
+from .tuning import MIN_TABLE_ROWS
 
 MIN_LATER_ROWS = 3
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..tuning.tables import (
+from .notes import Notes
+from .tuning import (
     BREAK_SHARE,
     EVEN_STEPS,
     GAP,
@@ -17,7 +18,6 @@ from ..tuning.tables import (
     MAX_HOLIDAY_SHARE,
     MIN_BREAKS,
 )
-from .notes import Notes
 from .units import counted, duration
 
 DAY = 86_400

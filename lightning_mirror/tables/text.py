@@ -9,9 +9,9 @@ from collections import Counter
 
 import numpy as np
 
-from ..tuning.tables import HEAD_ROWS
 from .notes import Notes
 from .numbers import is_number
+from .tuning import HEAD_ROWS
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "white space"}
 SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " "}

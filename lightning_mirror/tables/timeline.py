@@ -11,11 +11,11 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.arguments import quoted
-from ..tuning.tables import EVEN_STEPS, MAX_FOOTER_ROWS, MOSTLY
 from .calendars import find_date, find_time_of_day, is_calendar_name, is_named, month_numbers
 from .dates import is_clock, is_date, parse_dates
 from .notes import Notes, flags
 from .numbers import is_missing, is_number, is_quantity
+from .tuning import EVEN_STEPS, MAX_FOOTER_ROWS, MOSTLY
 
 TIME_NAME = re.compile(
     r"(.*[ _])?(date|time|datetime|timestamp|datum|zeit|epoch|unix)([ _(].*)?"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..tuning.tables import MAX_FOOTER_ROWS, MIN_TABLE_ROWS
+from .tuning import MAX_FOOTER_ROWS, MIN_TABLE_ROWS
 
 SUMMARY = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|average|mean|mittelwert", re.IGNORECASE)
 

@@ -17,8 +17,8 @@ from typing import Any
 
 from ..core.arguments import quoted
 from ..core.limits import MAX_COLUMNS, memory_budget, memory_in_words, require_memory
-from ..tuning.tables import BYTES_A_BYTE, BYTES_A_CELL, TEXT_COPIES
 from .notes import Notes, flags
+from .tuning import BYTES_A_BYTE, BYTES_A_CELL, TEXT_COPIES
 
 ZIP = b"PK\x03\x04"
 COMPRESSIONS: dict[bytes, Any] = {

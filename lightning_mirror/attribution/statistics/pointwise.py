@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ...tuning.attribution import DISTANCE_POWER
 from ..importance import Attributions
+from ..tuning import DISTANCE_POWER
 
 
 def statistics(attributions: Attributions) -> np.ndarray:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...tuning.mirror import V1, V2
 from ..marginals import Scores, bin_edges
+from ..tuning import V1, V2
 
 
 class Codes:

@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ...core.progress import track
+from ...core.ranks import Dispatch, Job
 from ...core.seeds import random_stream
 from ...data.design import Design
-from ...tuning.mirror import Storage
 from ..arrays import pieces, rearrange, zeros
 from ..base import Copier, Draw, Refine
-from ..jobs import Crew, Job
+from ..tuning import Storage
 from .fit import Fit
 from .lending import Lending
 from .part import Solved
@@ -146,11 +146,11 @@ class _Copier(Copier):
         self.solved = draw.fit.solved if is_sample else None
         self.in_blocks = False
 
-    def prepare_for_batches(self, crew: Crew | None) -> None:
+    def prepare_for_batches(self, dispatch: Dispatch | None) -> None:
         """Keep the centres if they fit: they are the costly part, and no larger than the rows."""
         shape = (len(self.design), len(self.design.columns), self.design.n_steps)
-        self.in_blocks = crew is None or math.prod(shape) > Storage.CACHE_VALUES
-        if crew is None or self.in_blocks or self.solved is not None:
+        self.in_blocks = dispatch is None or math.prod(shape) > Storage.CACHE_VALUES
+        if dispatch is None or self.in_blocks or self.solved is not None:
             return
         solved = Solved(*shape)
 
@@ -160,7 +160,7 @@ class _Copier(Copier):
         size = max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // math.prod(shape[1:]))
         wholes = (torch.arange(shape[0]), solved.centre, solved.scale)
         parts = zip(*(whole.split(size) for whole in wholes), strict=True)
-        crew([Job(partial(solve, *part), part[1:]) for part in parts], "Decoys")
+        dispatch([Job(partial(solve, *part), part[1:]) for part in parts], "Decoys")
         self.solved = solved
 
     def fill(self, rows: Tensor, copies: Tensor) -> None:

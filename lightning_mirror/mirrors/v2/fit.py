@@ -9,12 +9,12 @@ from torch import Tensor
 from ...core.progress import track
 from ...core.seeds import random_stream
 from ...data.design import Design
-from ...tuning.mirror import V1, V2
 from ..arrays import pieces, rearrange
 from ..base import by_column
 from ..layout import Layout
 from ..marginals import Scores
 from ..structure import Given, partition
+from ..tuning import V1, V2
 from .codes import Codes
 from .part import Part, Solved
 from .values import Marginals

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...tuning.mirror import V1, V2
 from ..layout import Blocks, Layout, block_power
+from ..tuning import V1, V2
 from .algebra import cholesky, inverse_factor, lower_gram
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tuning.mirror import V1, V2, Storage
 from ..shifts import runs
+from ..tuning import V1, V2, Storage
 
 
 class Lending:

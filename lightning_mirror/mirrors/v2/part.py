@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tuning.mirror import V1
 from ..arrays import pieces, zeros
 from ..covariance import shrunk_covariance
 from ..layout import Blocks, Layout, block_power
 from ..structure import regress
 from ..ties import lingering, noise_share
+from ..tuning import V1
 from .algebra import gram, invert, lower_times, times
 from .knockoff import make_knockoff
 from .volatility import Volatility, sizes_of

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from ...core.seeds import derived_seed
 from ...data.design import CONTROL, Design
-from ...tuning.mirror import V2, Storage
 from ..base import Draw, Refine
 from ..shifts import runs
+from ..tuning import V2, Storage
 
 
 class Recipe(Protocol):

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tuning.mirror import V2
 from ..marginals import OneHotSets, bin_edges
+from ..tuning import V2
 from .codes import Codes
 
 

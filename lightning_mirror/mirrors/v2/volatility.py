@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...tuning.mirror import V1
 from ..arrays import pieces
 from ..layout import Layout
+from ..tuning import V1
 
 
 class Volatility:

@@ -11,17 +11,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ...batches.form import Form, Slot
+from ...batches.source import Serve
+from ...batches.split import Split
 from ...core.arguments import check_count
 from ...core.seeds import derived_seed
-from ...data.arrange import arranged
 from ...data.design import CONTROL, MIN_ROWS, Design
-from ...data.padding import Padding, aligned, completed, find_padding
+from ...data.padding import Padding, aligned, completed
 from ...data.target import Target, as_target
-from ...engine.form import Form, Slot
-from ...engine.recipe import FIRST
-from ...engine.source import Serve
-from ...engine.split import Split
-from ...tuning import training as tuning
+from .. import tuning
 from .hooked import HookedSource
 from .serving import served_loader
 
@@ -90,20 +88,19 @@ class ArraySource(HookedSource):
 
     def _divide(self) -> dict[str, tuple[Design, np.ndarray]]:
         """Each split's design, and which of the given rows it holds."""
-        design, order, self._padding = self.given, np.arange(len(self.given)), None
-        if self.reading.recipe != FIRST:
-            design = design if self.is_ordered else self._without_padding(design)
-            design, order = arranged(
-                design,
-                has_labels=self.has_labels,
-                is_ordered=self.is_ordered,
-                is_padded=self._padding is not None,
-            )
+        self._padding = None
+        design = self.given if self.is_ordered else self._without_padding(self.given)
+        design, order = self.reading.recipe.arranged(
+            design,
+            has_labels=self.has_labels,
+            is_ordered=self.is_ordered,
+            is_padded=self._padding is not None,
+        )
         parts = chronological_split(design.series, self.val_fraction, self.gap)
         return {name: (design.subset(rows), order[rows]) for name, rows in parts.items()}
 
     def _without_padding(self, design: Design) -> Design:
-        self._padding = padding = find_padding(design.windows, design.rows)
+        self._padding = padding = self.reading.recipe.find_padding(design.windows, design.rows)
         if padding is None:
             return design
         whole = aligned(design.windows[design.rows], padding, design.n_steps)

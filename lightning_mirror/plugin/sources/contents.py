@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ...engine.batches import Path, input_path, pick, target_path
-from ...engine.form import Axes, Form, Slot
-from ...engine.gathering import Contents
-from ...engine.recipe import Reading
+from ...batches.form import Axes, Form, Slot
+from ...batches.gathering import Contents
+from ...batches.parts import Path, input_path, pick, target_path
+from ...batches.reading import Reading
 from ...tables.arrays import as_list, column_names, column_positions
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ...engine.source import Source
+from ...batches.source import Source
 from ..trainers import DataModule, Module, overrides
 
 BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")

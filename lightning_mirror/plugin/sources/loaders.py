@@ -11,20 +11,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Subset
+from torch.utils.data import DataLoader
 
+from ...batches.gathering import READ_ROWS, Contents, gather
+from ...batches.items import sampled_items
+from ...batches.parts import has_tensor, input_path
+from ...batches.source import Serve
+from ...batches.split import Split
 from ...core.limits import mirror_bytes
-from ...engine.batches import has_tensor, input_path
-from ...engine.gathering import READ_ROWS, Contents, gather
 from ...engine.probe import check_orientation
-from ...engine.recipe import FIRST
-from ...engine.source import Serve
-from ...engine.split import Split
-from ...tables.arrays import to_numpy
 from ..trainers import Trainer
 from .contents import InputOptions, plain_contents
 from .hooked import HookedSource
-from .reader import RaggedError, Reader, batch_size_of, check_loader, sampled_items
+from .reader import RaggedError, Reader, batch_size_of, check_loader
 from .serving import served_loader
 from .trainer_data import TrainerData
 from .user_data import UserData
@@ -60,20 +59,13 @@ class LoaderSource(HookedSource):
 
     def items(self, loader: DataLoader[Any]) -> np.ndarray:
         """The data set index of each row, in time order as far as the loader shows it."""
-        return sampled_items(loader, self.reading.recipe)
+        return sampled_items(loader.dataset, self.reading.recipe.drawn_items(loader))
 
     def labels(self, loader: DataLoader[Any], items: np.ndarray) -> Any:
         """The series of each of ``items``, if that is known. A user's labels follow their rows."""
-        if self.options.series is None or self.reading.recipe == FIRST:
-            return self.options.series
-        labels = to_numpy(self.options.series)
-        dataset: Any = loader.dataset
-        if len(labels) == len(items) != len(dataset):
-            return labels[np.searchsorted(np.sort(items), items)]
-        # They may also be those of the data set that a Subset was taken from.
-        while len(labels) != len(dataset) and isinstance(dataset, Subset):
-            dataset, items = dataset.dataset, np.asarray(dataset.indices)[items]
-        return labels[items] if len(labels) == len(dataset) else labels
+        if self.options.series is None:
+            return None
+        return self.reading.recipe.labels_of(self.options.series, loader.dataset, items)
 
     @property
     def finds_parts(self) -> bool:
@@ -144,7 +136,7 @@ class LoaderSource(HookedSource):
         try:
             split, order = self._gather(name, reader, READ_ROWS)
         except RaggedError:
-            if (loader.batch_size or 1) > 1 or self.reading.recipe == FIRST:
+            if (loader.batch_size or 1) > 1:
                 raise
             # Its batches are single rows, or rows of one length.
             split, order = self._gather(name, reader, 1)

@@ -13,16 +13,12 @@ from torch import Tensor
 from torch.utils.data import (
     DataLoader,
     IterableDataset,
-    RandomSampler,
-    SequentialSampler,
     Subset,
     TensorDataset,
-    WeightedRandomSampler,
 )
 
-from ...engine.batches import fields
-from ...engine.gathering import RAGGED
-from ...engine.recipe import FIRST
+from ...batches.gathering import RAGGED
+from ...batches.parts import fields
 from .serving import fetch
 
 
@@ -43,34 +39,6 @@ def check_loader(loader: Any) -> None:
             "With batch_size=None the data set's items are batches. Return one row an item, and "
             "let the DataLoader batch them."
         )
-
-
-def sampled_items(loader: DataLoader[Any], recipe: int) -> np.ndarray:
-    """The items that a loader draws from, in the order of the underlying data.
-
-    A random split has only hidden that order.
-    """
-    dataset: Any = loader.dataset
-    drawn = getattr(loader.sampler, "indices", None) if recipe == FIRST else _drawn(loader)
-    items = origins = np.arange(len(dataset)) if drawn is None else np.unique(drawn).astype(int)
-    while isinstance(dataset, Subset):
-        dataset, origins = dataset.dataset, np.asarray(dataset.indices, dtype=int)[origins]
-    return np.asarray(items[np.argsort(origins, kind="stable")])
-
-
-def _drawn(loader: DataLoader[Any]) -> Any:
-    """The items that a sampler keeps to, where it shows them with no draw. None for all."""
-    batches: Any = loader.batch_sampler
-    if isinstance(batches, (list, tuple)):
-        return np.concatenate([np.asarray(batch) for batch in batches])
-    sampler = getattr(batches, "sampler", None)
-    if isinstance(sampler, (list, tuple, range, np.ndarray, Tensor)):
-        return np.asarray(sampler)
-    if isinstance(sampler, WeightedRandomSampler):
-        return np.flatnonzero(sampler.weights.numpy())
-    if isinstance(sampler, (RandomSampler, SequentialSampler)):
-        return np.arange(len(sampler.data_source))
-    return getattr(sampler, "indices", None)
 
 
 class Reader:

@@ -11,8 +11,8 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from operator import attrgetter
 from typing import Any
-from unittest.mock import patch
 
+from ...core.patching import patched
 from ..trainers import DataModule, Module, Trainer, datamodule_of
 from .user_data import UserData
 
@@ -66,7 +66,7 @@ class TrainerData(UserData):
                     ) from error
                 if is_defined:
                     self._requests[stage] = request
-                    stack.enter_context(patch.object(source, "dataloader", partial(loaders, stage)))
+                    stack.enter_context(patched(source, "dataloader", partial(loaders, stage)))
                 else:
                     self.given[stage] = []
             yield

@@ -1,1 +1,0 @@
-"""What a model reads in place of its inputs: the gate's mix of the copies, or X + N and X - N."""

@@ -1,0 +1,1 @@
+"""What only the checkpoints of earlier releases need. Nothing here may change its results."""

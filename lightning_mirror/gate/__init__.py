@@ -1,0 +1,1 @@
+"""Mirrored training: what a model reads in place of its inputs, and how that mix learns."""

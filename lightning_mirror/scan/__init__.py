@@ -1,0 +1,90 @@
+"""The scan: a quick search among all copies for what explains the target.
+
+A network finds a late or curved effect slowly, and more slowly still while the real feature is
+one of many copies in its input. The scan may read the target because it cannot tell which copy
+is real: see ``sample.Feature``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import softmax
+from torch import Tensor
+
+from ..core.progress import track
+from ..core.ranks import ALONE, Ask, Ranks
+from ..core.seeds import random_stream
+from ..data.design import CONTROL, Design
+from ..selection.evidence import Evidence
+from .sample import Feature, choose_rows, read_features
+from .screen import Findings, Screen, findings_of
+from .targets import directions
+from .verdicts import Verdicts, judge
+
+__all__ = ["scan"]
+
+
+def scan(
+    copies: Callable[[Tensor], Tensor],
+    design: Design,
+    targets: Tensor,
+    *,
+    is_classes: bool,
+    codes: np.ndarray,
+    seed: int,
+    ranks: Ranks = ALONE,
+) -> Evidence:
+    """The evidence for each copy of each feature.
+
+    Args:
+        copies: gives those rows of ``design`` as (rows, 1 + decoys, time, columns), standardised.
+        design: the training rows, in time order.
+        targets: (rows, outputs) in any unit, or (rows,) class numbers.
+        is_classes: which of the two.
+        codes: marks the columns whose values are categories, in no order.
+        seed: settles ties between copies.
+        ranks: all of them must call this together, and get the same result.
+    """
+
+    def read(rows: np.ndarray) -> Tensor:
+        return copies(torch.from_numpy(rows)).detach()
+
+    n_copies = read(np.arange(1)).shape[1]
+    rows = choose_rows(design, n_copies)
+    follows = np.r_[False, (np.diff(design.rows[rows]) == 1) & (np.diff(design.series[rows]) == 0)]
+    features = read_features(read, design, rows, n_copies, np.asarray(codes, bool), seed, ranks)
+
+    def search(ask: Ask) -> Evidence:
+        def screen(*request: Any) -> Findings:
+            return findings_of(features, ask(request))
+
+        values = targets.detach()[torch.from_numpy(rows)].cpu().double().numpy()
+        rng = random_stream(seed, "scan")
+        columns, overlap = directions(values, is_classes, follows)
+        found = [judge(features, one, follows, screen, rng) for one in track(columns, "Scan")]
+        inflation = max([overlap, *(verdicts.inflation for verdicts in found)])
+        return _evidence(features, found, (n_copies, len(design.feature_names)), inflation)
+
+    return ranks.led(search, Screen(features if ranks.rank else ranks.share_of(features)).answer)
+
+
+def _evidence(
+    features: list[Feature], found: list[Verdicts], shape: tuple[int, int], inflation: float
+) -> Evidence:
+    """The surest direction of the target gives the belief. Their scores add up, by belief."""
+    beliefs, explains_variance = np.zeros(shape[1]), np.zeros(shape[1], bool)
+    shares, scores = np.full(shape, 1 / shape[0]), np.zeros(shape)
+    for feature in features if found else ():
+        if (j := feature.number) == CONTROL:
+            continue
+        each = np.array([verdicts.of[feature].belief for verdicts in found])
+        logs = each / (each.max() + 1e-300) @ [v.of[feature].log_shares for v in found]
+        beliefs[j], scores[:, j] = each.max(), feature.in_given_order(logs)
+        shares[:, j] = feature.in_given_order(softmax(logs))
+        explains_variance[j] = any(feature in verdicts.suspects for verdicts in found)
+    explained = float(np.mean([verdicts.explained for verdicts in found])) if found else 0.0
+    return Evidence(beliefs, shares, scores, explained, inflation, explains_variance)

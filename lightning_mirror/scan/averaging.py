@@ -1,0 +1,187 @@
+"""Bayesian averaging over which features act, and through which copy, by Gibbs sampling.
+
+Where many correlated features act at once, one best model is largely luck: a neighbour stands in
+for two of them, and a weak one misses the entry score. Terms in pairs, codes, controls and features
+with several terms stay as the search left them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache, lru_cache
+
+import numpy as np
+
+from ..data.design import CONTROL
+from . import tuning
+from .model import Model, Slot
+from .regression import Rest
+from .sample import Feature
+from .terms import Term, best_of
+
+N_SMOOTH = len(tuning.SHAPE_VARIANCES)
+Acting = tuple[tuple[int, int], ...]
+"""The features that act, by their place, and the copy of each."""
+
+
+def average(
+    model: Model, outside: list[Term], rng: np.random.Generator
+) -> dict[Feature, np.ndarray]:
+    """For each copy of the features that take part, the probability that it acts.
+
+    ``outside`` has a term for each feature that is not in the model, the most promising first.
+    """
+    slots = [
+        slot
+        for slot in model.slots
+        if _is_plain(slot.term)
+        and len(model.slots_of(slot.term.feature)) == 1
+        and not model.pairs_of(slot)
+    ]
+    if len(slots) < tuning.CROWD:
+        return {}
+    rest, shared = model.without(*slots), _shared_filter([slot.term for slot in slots])
+    typical = tuning.PRIOR_SIZE * float(np.median([slot.term.chi_squared for slot in slots]))
+    inside = [_inside(model, slot, shared, typical) for slot in slots]
+    is_popular = 2 * sum(term.filter is shared for term, _ in inside) >= len(inside)
+
+    terms, blocks = [term for term, _ in inside], [block for _, block in inside]
+    room = tuning.AVERAGED_COLUMNS // (N_SMOOTH * len(terms[0].feature.views))
+    for term in list(filter(_is_plain, outside))[:room]:
+        is_shared = is_popular and term.feature.size == len(shared)
+        terms.append(replace(term, filter=shared) if is_shared else term)
+        blocks.append(_scaled(_smooth(terms[-1]), typical * np.array(tuning.SHAPE_VARIANCES)))
+
+    inflation = float(np.median([slot.term.inflation for slot in slots]))
+    noise = (
+        inflation * model.without().squares / (len(rest.residual) - len(model.regression.owners))
+    )
+    sampler = _Sampler(blocks, rest, noise, [slot.term.copy for slot in slots])
+    n_tested = len(model.copies()) + len(outside)
+    # A filter of a feature's own was picked for this target, and so flatters it.
+    prices = [
+        0.0 if term.filter is shared else np.log(term.feature.size) + term.filter_price / 2
+        for term in terms
+    ]
+    chances = sampler.run(n_tested, prices, rng)
+    return {term.feature: chance for term, chance in zip(terms, chances, strict=True)}
+
+
+def _is_plain(term: Term) -> bool:
+    return term.feature.number != CONTROL and not term.is_code
+
+
+def _shared_filter(terms: list[Term]) -> np.ndarray:
+    """The mean lag profile. Features often act alike in time, and one alone shows it poorly."""
+    n_steps = terms[0].feature.n_steps
+    total = np.zeros(n_steps, np.float32)
+    for term in terms:
+        profile = term.filter.reshape(-1, n_steps)[term.peak // n_steps]
+        total += profile * np.sign(profile.sum()) / np.linalg.norm(profile)
+    return total / (np.abs(total).sum() + np.float32(1e-20))
+
+
+def _inside(
+    model: Model, slot: Slot, shared: np.ndarray, typical: float
+) -> tuple[Term, np.ndarray]:
+    """A term's columns: the smooth shapes, then its own detail as far as that has shown itself."""
+    rest, term = model.without(slot), slot.term
+    if term.feature.size == len(shared):
+        alike = best_of([replace(term, filter=shared, free=None)], rest, model.no_partners)
+        if replace(alike, price=alike.price - tuning.SHARED_FILTER_CREDIT).beats(term):
+            term = alike
+    block, n_rows = _smooth(term), len(model.target)
+    size = max(typical, n_rows * np.expm1(term.chi_squared / n_rows))
+    variances = size * np.array(tuning.SHAPE_VARIANCES)
+    detail = term.columns(model.no_partners, slice(None))
+    beyond = term.chi_squared - rest.fit(block[term.copy][None]).chi_squared[0]
+    if beyond > tuning.PRICE * detail.shape[1]:
+        block = np.concatenate([block, detail], axis=1)
+        variances = np.r_[variances, np.full(detail.shape[1], beyond / detail.shape[1])]
+    return term, _scaled(block, variances)
+
+
+def _smooth(term: Term) -> np.ndarray:
+    """(copies, shapes, rows): a cubic in the softly bounded index, and a line for its tails."""
+    index = term.feature.filtered(term.filter[None], slice(None))[:, 0]
+    index = (index - index.mean()) / (index.std() + np.float32(1e-12))
+    bounded = np.tanh(index / np.float32(tuning.BULK))
+    return np.stack([bounded, bounded * bounded, bounded * bounded * bounded, index], axis=1)
+
+
+def _scaled(block: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Each column's part beyond those before it, with these sums of squares."""
+    block = block - block.mean(axis=2, keepdims=True)
+    gram = (block @ block.transpose(0, 2, 1)).mean(axis=0, dtype=float)
+    root = np.linalg.cholesky(gram + np.diag(1e-4 * gram.diagonal() + 1e-6))
+    return (np.sqrt(variances)[:, None] * np.linalg.inv(root)).astype(np.float32) @ block
+
+
+class _Sampler:
+    """Coefficients are integrated out. A priori each is normal, with the noise's variance."""
+
+    def __init__(
+        self, blocks: list[np.ndarray], rest: Rest, noise: float, start: list[int]
+    ) -> None:
+        self.n_copies = len(blocks[0])
+        self.ends = np.cumsum([0, *(self.n_copies * block.shape[1] for block in blocks)])
+        self.columns = np.empty((self.ends[-1], len(rest.residual)), np.float32)
+        self.grams = []
+        for place, block in enumerate(blocks):
+            white = rest.unexplained(rest.rows.whiten(block))
+            self.columns[self._span(place)] = white.reshape(-1, white.shape[2])
+            exact = white.astype(float)
+            self.grams.append(exact @ exact.transpose(0, 2, 1) + np.eye(white.shape[1]))
+        self.products = (self.columns @ rest.residual).astype(float) / np.sqrt(noise)
+        self.acting = dict(enumerate(start))
+        self._overlaps: dict[tuple[int, int], np.ndarray] = {}
+        # The chain keeps coming back to the same few states.
+        self._fit = lru_cache(2)(self._compute_fit)
+        self._log_evidence = cache(self._compute_log_evidence)
+
+    def _span(self, place: int, copy: int | None = None) -> np.ndarray:
+        span = np.arange(self.ends[place], self.ends[place + 1])
+        return span if copy is None else span.reshape(self.n_copies, -1)[copy]
+
+    def _compute_fit(self, acting: Acting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the acting columns: their overlaps with all, inverse Gram matrix and coefficients."""
+        spans = {one: self._span(*one) for one in acting}
+        if new := [one for one in acting if one not in self._overlaps]:
+            # One product for all of them, as each is a pass over every column.
+            found = self.columns[np.concatenate([spans[one] for one in new])] @ self.columns.T
+            ends = np.cumsum([len(spans[one]) for one in new])
+            self._overlaps |= zip(new, np.split(found, ends[:-1]), strict=True)
+        used = np.concatenate([np.empty(0, int), *spans.values()])
+        nothing = np.empty((0, self.ends[-1]), np.float32)
+        overlaps = np.vstack([nothing, *(self._overlaps[one] for one in acting)])
+        inverse = np.linalg.inv(overlaps[:, used] + np.eye(len(used)))
+        return overlaps, inverse, inverse @ self.products[used]
+
+    def run(self, n_tested: int, prices: list[float], rng: np.random.Generator) -> np.ndarray:
+        """(features, copies) probabilities. ``prices`` lower the features' log odds."""
+        count = len(self.grams)
+        n_sweeps = int(np.clip(tuning.GIBBS_DRAWS // count, *tuning.GIBBS_SWEEPS))
+        burn_in, totals = n_sweeps // 6, np.zeros((count, self.n_copies))
+        for sweep in range(n_sweeps):
+            # The more features act, the less evidence one more needs.
+            odds = (len(self.acting) + 1) / (n_tested - len(self.acting) + 1) / self.n_copies
+            for place in rng.permutation(count).tolist():
+                self.acting.pop(place, None)
+                evidence = self._log_evidence(place, tuple(sorted(self.acting.items())))
+                logs = np.append(evidence + np.log(odds) - prices[place], 0)
+                chances = np.exp(logs - logs.max())
+                chances /= chances.sum()
+                totals[place] += chances[:-1] * (sweep >= burn_in)
+                copy = int(np.searchsorted(chances.cumsum(), rng.random()))
+                if copy < self.n_copies and len(self.acting) < tuning.MAX_TERMS:
+                    self.acting[place] = copy
+        return totals / (n_sweeps - burn_in)
+
+    def _compute_log_evidence(self, place: int, acting: Acting) -> np.ndarray:
+        overlaps, inverse, coefficients = self._fit(acting)
+        span, gram = slice(*self.ends[place : place + 2]), self.grams[place]
+        shared = overlaps[:, span].T.astype(float).reshape(*gram.shape[:2], len(inverse))
+        left = gram - shared @ inverse @ shared.transpose(0, 2, 1)
+        products = self.products[span].reshape(self.n_copies, -1) - shared @ coefficients
+        explained = (np.linalg.solve(left, products[..., None])[..., 0] * products).sum(axis=1)
+        return (explained - np.linalg.slogdet(left)[1]) / 2
