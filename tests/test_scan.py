@@ -7,7 +7,6 @@ from lightning_mirror.data.design import make_design
 from lightning_mirror.gate import start
 from lightning_mirror.scan import sample
 from lightning_mirror.scan import scan as evidence_of
-from lightning_mirror.scan.targets import directions
 from lightning_mirror.selection.decoy_count import automatic_decoys
 from lightning_mirror.simulate import autoregression, windows
 
@@ -26,7 +25,7 @@ def draw(seed=0, steps=12, rows=ROWS, memory=0.0):
     return copies.astype(np.float32), rng.standard_normal(rows)
 
 
-def scan(copies, y, is_classes=False, codes=(), **roles):
+def scan(copies, y, is_classes=False, codes=(), weights=None, **roles):
     values = torch.as_tensor(copies)
     return starting_weights(
         lambda rows: values[rows],
@@ -35,6 +34,7 @@ def scan(copies, y, is_classes=False, codes=(), **roles):
         is_classes=is_classes,
         codes=np.isin(np.arange(copies.shape[3]), codes),
         seed=0,
+        weights=None if weights is None else torch.as_tensor(weights),
     ).numpy()
 
 
@@ -74,7 +74,6 @@ def test_several_targets_of_many_steps_beside_a_constant_one():
     both = np.column_stack([copies[:, 0, 2, 0] + noise, copies[:, 0, 5, 3] - noise[::-1]])
     steps = windows(both, 50).reshape(-1, 100)
     steps = steps * np.arange(1, 101) + np.arange(100)
-    assert directions(steps, False, np.arange(len(steps)) > 0).overlap == 50
     assert_opens(scan(copies[:-49], np.column_stack([np.ones(len(steps)), steps])), [0, 3])
 
 
@@ -146,6 +145,16 @@ def test_long_data_are_read_in_part_from_start_to_end(monkeypatch):
     assert_opens(starting_weights(read, make_design(copies[:, 0]), y, **options).numpy(), [3])
     assert len(set(asked)) == 1024
     assert (min(asked), max(asked)) == (0, 19_999)
+
+
+def test_entries_of_weight_zero_may_hold_anything():
+    copies, noise = draw(steps=3)
+    x, rng = copies[:, 0, 1], np.random.default_rng(1)
+    y = x[:, :3] + noise[:, None]
+    weights = rng.exponential(size=y.shape) * (rng.random(y.shape) < [0.7, 0.5, 0])
+    found = scan(copies, np.where(weights > 0, y, 9 * x[:, 3:]), weights=weights)
+    assert_opens(found, [0, 1])
+    assert np.array_equal(found, scan(copies, np.where(weights > 0, y, np.nan), weights=weights))
 
 
 def test_a_constant_target_favours_no_copy():

@@ -20,12 +20,15 @@ from ..core.ranks import ALONE, Ask, Ranks
 from ..core.seeds import random_stream
 from ..data.design import CONTROL, Design
 from ..selection.evidence import Evidence
+from .regression import Rows
 from .sample import Feature, choose_rows, read_features
 from .screen import Findings, Screen, findings_of
-from .targets import directions
+from .targets import counted_rows, directions, read_targets
 from .verdicts import Verdicts, judge
 
 __all__ = ["scan"]
+
+FEWEST_ROWS = 10
 
 
 def scan(
@@ -37,6 +40,7 @@ def scan(
     codes: np.ndarray,
     seed: int,
     ranks: Ranks = ALONE,
+    weights: Tensor | None = None,
 ) -> Evidence:
     """The evidence for each copy of each feature.
 
@@ -48,24 +52,30 @@ def scan(
         codes: marks the columns whose values are categories, in no order.
         seed: settles ties between copies.
         ranks: all of them must call this together, and get the same result.
+        weights: shaped like ``targets``, at least 0. Entries of weight 0 may hold anything.
     """
 
     def read(rows: np.ndarray) -> Tensor:
         return copies(torch.from_numpy(rows)).detach()
 
     n_copies = read(np.arange(1)).shape[1]
-    rows = choose_rows(design, n_copies)
-    follows = np.r_[False, (np.diff(design.rows[rows]) == 1) & (np.diff(design.series[rows]) == 0)]
+    counted = counted_rows(targets, weights)
+    if len(counted) < FEWEST_ROWS:
+        return _evidence([], [], (n_copies, len(design.feature_names)), 1.0)
+    rows, follows = choose_rows(design, n_copies, counted)
     features = read_features(read, design, rows, n_copies, np.asarray(codes, bool), seed, ranks)
 
     def search(ask: Ask) -> Evidence:
         def screen(*request: Any) -> Findings:
             return findings_of(features, ask(request))
 
-        values = targets.detach()[torch.from_numpy(rows)].cpu().double().numpy()
+        values, sizes = read_targets(targets, weights, rows)
         rng = random_stream(seed, "scan")
-        columns, overlap = directions(values, is_classes, follows)
-        found = [judge(features, one, follows, screen, rng) for one in track(columns, "Scan")]
+        columns, sizes, overlap = directions(values, sizes, is_classes, follows)
+        found = [
+            judge(features, column, Rows.weighted(follows, size), screen, rng)
+            for column, size in track(list(zip(columns, sizes, strict=True)), "Scan")
+        ]
         inflation = max([overlap, *(verdicts.inflation for verdicts in found)])
         return _evidence(features, found, (n_copies, len(design.feature_names)), inflation)
 

@@ -16,22 +16,40 @@ RIDGE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows in time order, less ``memory`` times the row before. Rows are always the last axis."""
+    """Rows in time order, less ``memory`` times the row before. Rows are always the last axis.
+
+    ``roots`` are the square roots of the rows' weights, which average 1; None if all are equal.
+    """
 
     follows: np.ndarray
     memory: float = 0.0
+    roots: np.ndarray | None = None
+
+    @classmethod
+    def weighted(cls, follows: np.ndarray, weights: np.ndarray) -> Rows:
+        if np.ptp(weights) <= 1e-6 * weights.max():
+            return cls(follows)
+        counts, roots = weights > 0, np.sqrt(weights / weights.mean()).astype(np.float32)
+        return cls(follows & counts & np.roll(counts, 1), 0.0, roots)
+
+    @property
+    def design_effect(self) -> float:
+        """Kish's: the number of rows, over the number of equal rows that would tell as much."""
+        return 1.0 if self.roots is None else float(np.mean(self.roots**4))
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         if self.memory:
             before, values = values[..., :-1], values.copy()
             values[..., 1:] -= np.float32(self.memory) * before
-            values[..., ~self.follows] *= np.float32(np.sqrt(1 - self.memory**2))
             values[..., ~self.follows] = values[..., self.follows].mean(axis=-1, keepdims=True)
-        ones = np.full(values.shape[-1], 1 / values.shape[-1], np.float32)
-        return values - (values @ ones)[..., None]
+        shares = np.full(values.shape[-1], 1 / values.shape[-1], np.float32)
+        if self.roots is None:
+            return values - (values @ shares)[..., None]
+        return (values - (values @ (shares * self.roots**2))[..., None]) * self.roots
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         """What has the same products with plain columns as ``values`` has with whitened ones."""
+        values = values if self.roots is None else values * self.roots
         if not self.memory:
             return values
         values = values * self.follows
@@ -39,6 +57,8 @@ class Rows:
         return values
 
     def autocorrelation(self, values: np.ndarray) -> float:
+        if self.roots is not None:
+            values = values / np.maximum(self.roots, np.float32(1e-20))
         products = float((values[1:] * self.follows[1:]) @ values[:-1])
         return float(np.clip(products / (float(values @ values) + 1e-30), 0, 0.995))
 
@@ -113,7 +133,7 @@ class Rest:
         coefficients = np.einsum("cij,cj->ci", inverse, products)
         explained = np.clip((coefficients * products).sum(axis=1) / self.squares, 0, 1 - 1e-6)
         freedom = np.clip(width - np.einsum("cii,ci->c", inverse, ridge), 0, width)
-        spare = max(1, n_rows - len(self.columns) - width)
+        spare = max(1, (n_rows - len(self.columns) - width) / self.rows.design_effect)
         return Fits(blocks, coefficients.astype(np.float32), -spare * np.log1p(-explained), freedom)
 
     def inflation(self, fits: Fits, candidate: int) -> float:
@@ -130,7 +150,11 @@ class Rest:
         variance = float(left @ left) / len(left) + 1e-12
         robust = _tempered(self.residual, variance) - _tempered(left, variance)
         by_outliers = float(fits.chi_squared[candidate]) / max(robust, 1.0)
-        return (1 + both) / (1 - both) * max(1.0, together / apart, by_outliers)
+        return (
+            (1 + both)
+            / (1 - both)
+            * max(1.0, together / apart / self.rows.design_effect, by_outliers)
+        )
 
 
 def _tempered(residual: np.ndarray, variance: float) -> float:

@@ -69,14 +69,20 @@ class Feature:
         return (is_equal @ weights / is_equal.sum(axis=1))[np.argsort(self.order)]
 
 
-def choose_rows(design: Design, n_copies: int) -> np.ndarray:
+def choose_rows(
+    design: Design, n_copies: int, counted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A sample of the ``counted`` rows, and which of them come next after the one before."""
     width = n_copies * len(design.columns) * (design.n_steps + len(broad_filters(design.n_steps)))
     affordable = np.clip(WANTED_ROWS, MAX_VALUES // width, 2 * MAX_VALUES // width)
     count = int(np.clip(affordable, MIN_ROWS, MAX_ROWS))
-    if len(design) <= count:
-        return np.arange(len(design))
-    starts = np.linspace(0, len(design) - STRETCH_ROWS, count // STRETCH_ROWS).astype(int)
-    return (starts[:, None] + np.arange(STRETCH_ROWS)).ravel()
+    places = np.arange(len(counted))
+    if len(counted) > count:
+        starts = np.linspace(0, len(counted) - STRETCH_ROWS, count // STRETCH_ROWS).astype(int)
+        places = (starts[:, None] + np.arange(STRETCH_ROWS)).ravel()
+    rows = counted[places]
+    follows = (np.diff(places) == 1) & (np.diff(design.rows[rows]) == np.diff(rows))
+    return rows, np.r_[False, follows & (np.diff(design.series[rows]) == 0)]
 
 
 def read_features(

@@ -95,7 +95,7 @@ class Screen:
 
     def __init__(self, features: list[Feature]) -> None:
         self.features = features
-        self._moments: dict[float, dict[Feature, _Moments]] = {}
+        self._moments: dict[tuple[float, bytes], dict[Feature, _Moments]] = {}
 
     def answer(self, request: tuple[Rows, list[np.ndarray]]) -> list[Answer]:
         rows, questions = request
@@ -105,7 +105,8 @@ class Screen:
         probes = rows.adjoint(columns)
         probes = np.ascontiguousarray((probes - probes.mean(axis=1, keepdims=True)).T)
         starts = np.cumsum([0, *map(len, questions[:-1])])
-        moments, answers = self._moments.setdefault(rows.memory, {}), []
+        key = (rows.memory, b"" if rows.roots is None else rows.roots.tobytes())
+        moments, answers = self._moments.setdefault(key, {}), []
         for feature in self.features:
             products, moments[feature] = _products(feature, probes, rows, moments.get(feature))
             scores, carries = _scores(products, moments[feature], starts)
@@ -116,7 +117,7 @@ class Screen:
                 _score_levels(feature, columns[0], scores[:, :, 0])
             views = scores.argmax(axis=1)
             carries = np.take_along_axis(carries, views[:, None], axis=1)[:, 0]
-            answers.append((scores.max(axis=1), views, carries))
+            answers.append((scores.max(axis=1) / rows.design_effect, views, carries))
         return answers
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .tuning import MAX_DIRECTIONS
 
@@ -14,13 +16,39 @@ ROUNDING = 1e-6
 
 
 class Directions(NamedTuple):
-    """``columns`` is (directions, rows). Each value of the target recurs in ``overlap`` rows."""
+    """Both arrays are (directions, rows). Each value of the target recurs in ``overlap`` rows."""
 
     columns: np.ndarray
+    weights: np.ndarray
     overlap: float
 
 
-def directions(targets: np.ndarray, is_classes: bool, follows: np.ndarray) -> Directions:
+def counted_rows(targets: Tensor, weights: Tensor | None) -> np.ndarray:
+    """The rows with a finite entry of positive weight."""
+    counts = targets.isfinite().cpu()
+    if weights is not None:
+        if weights.shape != targets.shape or not (weights.isfinite() & (weights >= 0)).all():
+            raise ValueError("The weights must be shaped like the targets, finite and at least 0.")
+        counts &= weights.cpu() > 0
+    return np.flatnonzero(counts.reshape(len(counts), -1).any(dim=1).numpy())
+
+
+def read_targets(
+    targets: Tensor, weights: Tensor | None, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and weights as (outputs, rows). Where one is missing, the other is NaN or 0."""
+
+    def read(tensor: Tensor) -> np.ndarray:
+        return tensor.detach()[torch.from_numpy(rows)].cpu().double().numpy().reshape(len(rows), -1)
+
+    values = read(targets)
+    sizes = np.isfinite(values) * (1.0 if weights is None else read(weights))
+    return np.where(sizes > 0, values, np.nan).T, sizes.T
+
+
+def directions(
+    targets: np.ndarray, weights: np.ndarray, is_classes: bool, follows: np.ndarray
+) -> Directions:
     """Standardised columns, of which there are none if the target is constant.
 
     ``follows`` marks the rows that come straight after the row before them.
@@ -29,12 +57,17 @@ def directions(targets: np.ndarray, is_classes: bool, follows: np.ndarray) -> Di
     if is_classes:
         labels, counts = np.unique(targets, return_counts=True)
         columns = (targets == labels[np.argsort(-counts)[:MAX_COLUMNS], None]).astype(float)
-        columns = columns[:1] if len(labels) == 2 else columns
-    else:
-        steps = _varying(targets.reshape(len(targets), -1).T.astype(float))
-        columns = _first_steps(steps, follows)
-        overlap = max(1, len(steps)) / max(1, len(columns))
-    return Directions(_few(_standardised(_varying(columns))).astype(np.float32), overlap)
+        targets = columns[:1] if len(labels) == 2 else columns
+        weights = np.broadcast_to(weights, targets.shape)
+    columns = _filled(targets)
+    kept = np.flatnonzero(np.ptp(columns, axis=1) > 1e-12 * np.abs(columns.mean(axis=1)))
+    if not is_classes:
+        first = kept[_first_steps(columns[kept], follows)]
+        kept, overlap = first, max(1, len(kept)) / max(1, len(first))
+    columns, weights = _few(_standardised(columns[kept])), weights[kept]
+    if len(columns) < len(weights):
+        weights = np.vstack([weights[0], *[weights[1:].mean(axis=0)] * (len(columns) - 1)])
+    return Directions(columns.astype(np.float32), weights, overlap)
 
 
 def _few(columns: np.ndarray) -> np.ndarray:
@@ -49,13 +82,12 @@ def _few(columns: np.ndarray) -> np.ndarray:
     return np.vstack([first, _standardised(components)])
 
 
-def _varying(columns: np.ndarray) -> np.ndarray:
+def _filled(columns: np.ndarray) -> np.ndarray:
     """Missing targets, which a loss may mask, stand at their column's mean."""
     is_known = np.isfinite(columns)
     known = np.where(is_known, columns, 0)
     means = known.sum(axis=1, keepdims=True) / np.maximum(is_known.sum(axis=1, keepdims=True), 1)
-    filled = np.where(is_known, columns, means)
-    return filled[np.ptp(filled, axis=1) > 1e-12 * np.abs(means[:, 0])]
+    return np.where(is_known, columns, means)
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
@@ -67,7 +99,7 @@ def _first_steps(columns: np.ndarray, follows: np.ndarray) -> np.ndarray:
     """Without the later steps of a forecast, which are the first steps of later rows."""
     rows = np.flatnonzero(follows)
     if len(rows) < PROBE_ROWS or len(columns) < 2:
-        return columns
+        return np.arange(len(columns))
     # Standardised afresh, since each step may have come in a unit of its own.
     now, before = _standardised(columns[:, rows]), _standardised(columns[:, rows - 1])
     probe = np.cos(np.arange(len(rows)) ** 2)
@@ -77,4 +109,4 @@ def _first_steps(columns: np.ndarray, follows: np.ndarray) -> np.ndarray:
     nearest = order[np.searchsorted((ranked[1:] + ranked[:-1]) / 2, wanted)]
     is_repeat = np.square(now[nearest] - before).mean(axis=1) < ROUNDING
     is_first = ~is_repeat | (nearest == np.arange(len(columns)))
-    return columns[is_first] if is_first.any() else columns[:1]
+    return np.flatnonzero(is_first) if is_first.any() else np.arange(1)

@@ -38,21 +38,21 @@ class Verdicts(NamedTuple):
 def judge(
     features: list[Feature],
     target: np.ndarray,
-    follows: np.ndarray,
+    plain: Rows,
     screen: Screening,
     rng: np.random.Generator,
 ) -> Verdicts:
     """Search; if the residuals are slow, again on whitened rows, which shows far weaker effects."""
-    plain, chance = Rows(follows), chance_score(features)
+    chance = chance_score(features)
     model = Model(target, plain)
     search = Search(features, model, screen)
     contests = search.run(tuning.MAX_ROUNDS)
     first_terms = [slot.term for slot in model.slots]
     memory = plain.autocorrelation(model.without().residual)
     explained = 1 - model.without().squares / len(target)
-    is_slow = memory > tuning.SLOW_RESIDUALS and follows.mean() > 0.5
+    is_slow = memory > tuning.SLOW_RESIDUALS and plain.follows.mean() > 0.5
     if is_slow:
-        model.on_rows(Rows(follows, memory))
+        model.on_rows(replace(plain, memory=memory))
         search = Search(features, model, screen)
         contests = search.run(tuning.WHITENED_ROUNDS)
     verdicts = {feature: _verdict(contest, chance) for feature, contest in contests.items()}
