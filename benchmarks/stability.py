@@ -16,7 +16,7 @@ from lightning_mirror import MirrorDataModule, Selection, read_table
 from lightning_mirror.core.seeds import derived_seed
 from lightning_mirror.plugin.runs import fit_and_select
 from lightning_mirror.selection.combine import COMBINERS
-from lightning_mirror.selection.decoy_count import automatic_decoys
+from lightning_mirror.selection.threshold import automatic_decoys
 
 from . import harness
 from .calibration import problem

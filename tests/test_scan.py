@@ -7,7 +7,7 @@ from lightning_mirror.data.design import make_design
 from lightning_mirror.gate import start
 from lightning_mirror.scan import sample
 from lightning_mirror.scan import scan as evidence_of
-from lightning_mirror.selection.decoy_count import automatic_decoys
+from lightning_mirror.selection.threshold import automatic_decoys
 from lightning_mirror.simulate import autoregression, windows
 
 ROWS, COPIES, COLUMNS = 1200, 4, 6

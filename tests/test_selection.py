@@ -9,9 +9,13 @@ import torch
 from statsmodels.stats.multitest import multipletests
 
 from lightning_mirror import FalseDiscoveryProportion, Power, Selection
+from lightning_mirror.selection.claims import FamilyClaim, LagClaim
+from lightning_mirror.selection.combine import COMBINERS
 from lightning_mirror.selection.findings import Curve, Family, Holdout
 from lightning_mirror.selection.statistic import signed_sum, signed_sum_from_gram, winning_margin
 from lightning_mirror.selection.threshold import (
+    HELD_OUT_SHARE,
+    automatic_decoys,
     fewest_selectable,
     floor_warning,
     mirror_q_values,
@@ -229,3 +233,89 @@ def test_metrics_average_over_runs():
         metric.update(runs[2].numpy(), truth.numpy())
     assert proportion.compute() == pytest.approx(0.5 / 3)
     assert power.compute() == pytest.approx(1.5 / 3)
+
+
+def literal_joint_selection(statistics, p_values, level, n_decoys):
+    first = literal_selection(statistics, (1 - HELD_OUT_SHARE) * level, n_decoys)
+    return multipletests(np.where(first, 0, p_values), HELD_OUT_SHARE * level, "fdr_bh")[0]
+
+
+def test_joint_q_values_equal_the_literal_rule(rng, monkeypatch):
+    monkeypatch.setattr("gc.collect", lambda: 0)  # statsmodels calls it each time
+    for _ in range(100):
+        count, n_decoys = rng.integers(1, 30), rng.choice([1, 5, 12])
+        statistics = np.round(rng.normal(0.5, 1.5, count), 1) * (rng.random(count) < 0.7)
+        p_values = rng.random(count) ** 5
+        # An untested feature must not count among the tests.
+        selection = Selection(
+            [*statistics, 0], p_values=[*p_values, 1], n_decoys=n_decoys, untested=[f"x{count}"]
+        )
+        for level in (0.051, 0.1, 0.31):
+            expected = literal_joint_selection(statistics, p_values, level, n_decoys)
+            assert selection.at(level).mask.tolist() == [*expected, False]
+
+
+def test_the_joint_rule_holds_the_fdr_and_finds_what_either_evidence_sees(rng):
+    results = []
+    for _ in range(300):
+        statistics, _ = ideal_statistics(rng, 12, n_true=3)
+        p_values = np.where(np.isin(np.arange(60), [2, 3, 4]), 1e-5, rng.random(60))
+        mask = Selection(statistics, p_values=p_values, n_decoys=12).mask
+        results.append((mask, np.arange(60) < 5))
+    assert_fdr_held(results, 0.1, 0.9)
+
+
+@pytest.mark.parametrize(("level", "mirrored", "untouched"), [(0.1, 10, 12), (0.05, 20, 24)])
+def test_automatic_decoys_allow_one_selection_beside_the_held_out_test(level, mirrored, untouched):
+    assert (automatic_decoys(9, level), automatic_decoys(9, level, True)) == (mirrored, untouched)
+    for n_decoys, names in ((untouched, ["x0"]), (untouched - 1, [])):
+        assert Selection([3, 0], p_values=[1, 1], n_decoys=n_decoys, fdr=level).names == names
+        assert (floor_warning(1, n_decoys, level, held_out=True) is None) == bool(names)
+
+
+def untouched(seed=0, **more):
+    statistics, p_values = [3 + seed, 2, 0, 0, 0], [1e-6, 0.4, 1e-4 * (1 + seed), 0.5, 0.9]
+    options = {"n_decoys": 12, "feature_names": list("abcde"), "effects": np.zeros((5, 10))}
+    return Selection(statistics, p_values=p_values, **options | more)
+
+
+def test_what_only_the_model_found_survives_files_and_combining():
+    found_by = {"a": ("scan", "model"), "b": ("scan",), "c": ("model",)}
+    combined = [Selection.combine(map(untouched, range(3)), method=m) for m in COMBINERS]
+    for selection in (untouched(), *combined):
+        assert (selection.found_by, selection.threshold) == (found_by, 2)
+        assert selection.frequency.tolist() == [1, 1, 1, 0, 0]
+        assert pickle.loads(pickle.dumps(selection)) == selection
+    assert untouched().at(0.01).found_by == {"a": ("model",), "c": ("model",)}
+    alone = untouched(settings={"training": "untouched"}).replace(p_values=None)
+    assert (alone.found_by, alone.q_values[0]) == ({"a": ("scan",), "b": ("scan",)}, 1 / 24)
+
+
+def test_lags_and_families_are_claimed_only_from_their_level_up():
+    selection = untouched(lags={"a": [(2, 3)]}, family_claims=[FamilyClaim(("d", "e"), 0.08)])
+    assert selection.lags == {"a": ((2, 3),), "b": ((0, 9),), "c": ((0, 9),)}
+    assert (selection.selected_families, len(selection.names)) == ((("d", "e"),), 3)
+    assert selection.transform(np.arange(5)).tolist() == [0, 1, 2, 3, 4]
+    assert Selection.load(selection.save("s.json")) == selection
+    strict = selection.at(0.07)
+    assert (strict.lags["a"], strict.selected_families) == (((0, 9),), ())
+    assert strict.transform(np.arange(5)).tolist() == [0, 1, 2]
+    assert strict.at(0.1) == selection
+    assert untouched(selected_families=[("a", "d")]).selected_families == ()
+    with pytest.raises(ValueError, match="from 0 to 9"):
+        untouched(lags={"a": [(2, 10)]})
+
+
+def test_combined_lags_and_families_need_most_runs():
+    ranges = [[(2, 3), (8, 8)], [(3, 4)], [(0, 9)]]
+    runs = [
+        untouched(
+            seed,
+            lag_claims=[LagClaim("a", ranges[seed], 0.1), LagClaim("b", [(seed, seed)], 0.1)],
+            family_claims=[FamilyClaim(("d", "e"), level)],
+        )
+        for seed, level in enumerate([0.01, 0.2, 0.5])
+    ]
+    combined = Selection.combine(runs)
+    assert (combined.lags["a"], combined.lags["b"]) == (((2, 4),), ((0, 9),))
+    assert (combined.selected_families, combined.at(0.2).selected_families) == ((), (("d", "e"),))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arguments import check_choice, check_count
 from ..mirrors.registry import MIRRORS
-from ..selection.decoy_count import MAX_DECOYS, automatic_decoys
+from ..selection.threshold import MAX_DECOYS, automatic_decoys
 
 USUAL_LEVEL = 0.1
 

@@ -32,7 +32,7 @@ def with_holdout(selection: Selection, design: Design, y: np.ndarray) -> Selecti
         return (classes[(values > classes.mean()).astype(int)] if is_classes else values)[:, None]
 
     everything = forecast(~design.hidden)
-    selected = forecast(selection.column_mask) if selection.mask.any() else None
+    selected = forecast(selection.column_mask) if selection.kept.any() else None
     return selection.replace(
         holdout=scored(
             design,

@@ -71,7 +71,7 @@ def with_holdout(
         return np.asarray(outputs > 0 if outputs.shape[1] == 1 else outputs.argmax(1)[:, None])
 
     everything = selection.replace(q_values=np.zeros(len(selection.q_values)))
-    lists = [everything, selection] if selection.mask.any() else [everything]
+    lists = [everything, selection] if selection.kept.any() else [everything]
     forecasts = [forecast(chosen) for chosen in track(lists, "Held-out refits")]
     found = scored(
         held,
@@ -79,7 +79,7 @@ def with_holdout(
         np.arange(len(held)),
         targets("train"),
         forecasts[0],
-        forecasts[1] if selection.mask.any() else None,
+        forecasts[1] if selection.kept.any() else None,
         is_classes=is_classes,
         is_unseen=True,
     )

@@ -2,15 +2,45 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from ..core.files import spreadsheet_text
 from ..selection.result import Selection
 from .text import as_html, as_text
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
-__all__ = ["as_figure", "as_html", "as_page", "as_text"]
+__all__ = ["as_csv", "as_figure", "as_frame", "as_html", "as_page", "as_text"]
+
+
+def as_frame(selection: Selection) -> pd.DataFrame:
+    import pandas as pd
+
+    names = selection.feature_names
+    table: dict[str, Any] = {
+        "feature": names,
+        "selected": selection.mask,
+        "statistic": selection.statistics,
+        "q_value": selection.q_values,
+        "frequency": selection.frequency,
+        "tested": selection.is_tested,
+        "impact": selection.impact,
+    }
+    table |= {f"effect_lag{lag}": effect for lag, effect in enumerate(selection.effects.T[::-1])}
+    if selection.p_values is not None:
+        table["p_value"] = selection.p_values
+    found_by = selection.found_by
+    table["found_by"] = [", ".join(found_by.get(name, ())) for name in names]
+    return pd.DataFrame(table).iloc[selection.ranking].reset_index(drop=True)
+
+
+def as_csv(selection: Selection) -> bytes:
+    table = as_frame(selection)
+    table["feature"] = table["feature"].map(spreadsheet_text)
+    # The byte-order mark is how Excel knows that the file is UTF-8.
+    return table.to_csv(index=False).encode("utf-8-sig")
 
 
 def as_figure(selection: Selection, kind: str) -> Figure:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import json
 import os
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,13 +14,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.arguments import check_choice, check_level
-from ..core.files import spreadsheet_text, write_all
+from ..core.files import write_all
+from . import claims
+from . import threshold as rules
+from .claims import FamilyClaim, LagClaim, Ranges
 from .columns import keep_columns
-from .combine import COMBINERS, combined_q_values, measured_mean, q_values_of_runs
-from .diagnostics import Diagnostics, pooled
-from .findings import Curve, Family, Holdout, mean_family
-from .storage import FORMAT, FORMAT_VERSION, arguments_from, as_json
-from .threshold import mirror_q_values
+from .combine import COMBINERS, combined_arguments
+from .diagnostics import Diagnostics
+from .findings import Curve, Family, Holdout
+from .storage import FORMAT, FORMAT_VERSION, arguments_from, as_json, installed_versions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +38,9 @@ class Selection:
         fdr: the level.
         statistics: M_j for each of ``feature_names`` (F for the F test). Large is strong.
         q_values: the smallest level at which each feature is selected; 1 means never.
+        p_values: of the held-out test of the user's model, 1 where not tested; None if there
+            was no such test. ``q_values`` then join them with ``mirror_q_values``.
+        mirror_q_values: the q-values of the statistics alone.
         effects: (features, time), oldest step first: the mean change in the prediction, in
             ``unit``, for one standard deviation of the input. Of a group's columns, and of a
             model's outputs, the pair with the largest effect is shown.
@@ -47,6 +51,8 @@ class Selection:
             the target's standard deviation (``"standardised"``).
         curves: how the prediction follows each of the top features.
         families: near-duplicate features, which hide each other.
+        lag_claims: what ``lags`` says at each level.
+        family_claims: what ``selected_families`` says at each level.
         untested: features that were not tested, being constant, duplicated, exactly collinear
             or calendar controls.
         holdout: errors on held-out rows with all inputs and with the selected ones, or None.
@@ -61,11 +67,15 @@ class Selection:
     fdr: float
     statistics: np.ndarray
     q_values: np.ndarray
+    p_values: np.ndarray | None
+    mirror_q_values: np.ndarray
     effects: np.ndarray
     impact: np.ndarray
     scale: str
     curves: tuple[Curve, ...]
     families: tuple[Family, ...]
+    lag_claims: tuple[LagClaim, ...]
+    family_claims: tuple[FamilyClaim, ...]
     untested: tuple[str, ...]
     holdout: Holdout | None
     method: str
@@ -76,6 +86,7 @@ class Selection:
     alerts: tuple[str, ...]
     runs: np.ndarray
     run_decoys: tuple[int, ...]
+    run_p_values: tuple[np.ndarray | None, ...]
     _feature_names: tuple[str, ...]
     _columns: tuple[str, ...]
     _feature_of: np.ndarray
@@ -110,28 +121,50 @@ class Selection:
         holdout: Holdout | None = None,
         alerts: Iterable[str] = (),
         question: Mapping[str, Any] | None = None,
+        p_values: Any = None,
+        mirror_q_values: Any = None,
+        run_p_values: Iterable[Any] | None = None,
+        lags: Mapping[str, Any] | None = None,
+        lag_claims: Iterable[LagClaim] = (),
+        selected_families: Iterable[Sequence[str]] | None = None,
+        family_claims: Iterable[FamilyClaim] = (),
     ) -> None:
         statistics = _frozen(statistics)
         count = len(statistics)
         names = [f"x{j}" for j in range(count)] if feature_names is None else feature_names
         if statistics.ndim != 1 or not np.isfinite(statistics).all():
             raise ValueError("The statistics must be one finite number a feature.")
-        if q_values is None:
-            q_values = mirror_q_values(statistics, n_decoys)
+        if mirror_q_values is not None:
+            q_values = mirror_q_values
+        elif q_values is None:
+            q_values = rules.mirror_q_values(statistics, n_decoys)
         effects = _frozen(np.zeros((count, 1)) if effects is None else effects)
         impact = _frozen(np.full(count, np.nan) if impact is None else impact)
         if not count == len(names) == len(q_values) == len(effects) == len(impact):
             raise ValueError("Statistics, names, q-values, effects and impact differ in length.")
         runs = _frozen([statistics] if runs is None else runs)
+        if p_values is not None:
+            p_values = _frozen(p_values)
+            if p_values.shape != (count,) or not ((p_values >= 0) & (p_values <= 1)).all():
+                raise ValueError("The p-values must be one number from 0 to 1 a feature.")
+        if run_p_values is None or len(runs) == 1:
+            run_p_values = [p_values] * len(runs)
+        if lags is not None:
+            lag_claims = [LagClaim(name, ranges, fdr) for name, ranges in lags.items()]
+        if selected_families is not None:
+            family_claims = [FamilyClaim(tuple(members), fdr) for members in selected_families]
         self.__dict__.update(
             fdr=check_level(fdr),
             statistics=statistics,
-            q_values=_frozen(q_values),
+            p_values=p_values,
+            mirror_q_values=_frozen(q_values),
             effects=effects,
             impact=impact,
             scale=check_choice("scale", scale, SCALES),
             curves=tuple(curves),
             families=tuple(families),
+            lag_claims=tuple(lag_claims),
+            family_claims=tuple(family_claims),
             untested=tuple(map(str, untested)),
             holdout=holdout,
             method=method,
@@ -142,13 +175,23 @@ class Selection:
             alerts=tuple(alerts),
             runs=runs,
             run_decoys=tuple(map(int, run_decoys or [n_decoys] * len(runs))),
+            run_p_values=tuple(None if p is None else _frozen(p) for p in run_p_values),
             _feature_names=tuple(map(str, names)),
             _columns=tuple(map(str, names if columns is None else columns)),
             _feature_of=_frozen(range(count) if feature_of is None else feature_of, int),
             _question=as_json(dict(question or {})),
             _settings=as_json(dict(settings or {})),
-            _versions=_installed_versions() if versions is None else dict(versions),
+            _versions=installed_versions() if versions is None else dict(versions),
         )
+        self.__dict__["q_values"] = _frozen(self._joined(self.mirror_q_values, p_values))
+        claims.check_claims(self.lag_claims, self.family_claims, self._feature_names, self.n_steps)
+
+    def _joined(self, mirror_q: np.ndarray, p_values: np.ndarray | None) -> np.ndarray:
+        if p_values is None:
+            return mirror_q
+        q_values, tested = np.ones(len(p_values)), self.is_tested
+        q_values[tested] = rules.joint_q_values(mirror_q[tested], p_values[tested])
+        return q_values
 
     @property
     def feature_names(self) -> list[str]:
@@ -158,6 +201,19 @@ class Selection:
     @property
     def n_tested(self) -> int:
         return len(self._feature_names) - len(self.untested)
+
+    @property
+    def is_tested(self) -> np.ndarray:
+        return _frozen(~np.isin(self._feature_names, self.untested), bool)
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.effects.shape[1])
+
+    @property
+    def is_untouched(self) -> bool:
+        """Whether the user's model was trained on its own inputs, and explained as it is."""
+        return self.p_values is not None or self._settings.get("training") == "untouched"
 
     @property
     def hiding_families(self) -> list[Family]:
@@ -182,7 +238,8 @@ class Selection:
     @property
     def ranking(self) -> np.ndarray:
         """Feature numbers, strongest evidence first."""
-        return np.lexsort((-self.statistics, self.q_values))
+        ties = () if self.p_values is None else (self.p_values,)
+        return np.lexsort((*ties, -self.statistics, self.q_values))
 
     @property
     def names(self) -> list[str]:
@@ -191,9 +248,50 @@ class Selection:
         return [self._feature_names[j] for j in self.ranking if mask[j]]
 
     @property
+    def selected_families(self) -> tuple[tuple[str, ...], ...]:
+        """Look-alikes of which at least one matters, though none is selected on its own."""
+        return claims.families_at(self.family_claims, self.fdr, self.names)
+
+    @property
+    def lags(self) -> dict[str, Ranges]:
+        """For each selected name, (nearest, furthest) steps back from the window's newest, 0.
+
+        The input matters somewhere inside each range. With no sharper evidence at this level,
+        the range is the whole window.
+        """
+        located = claims.lags_at(self.lag_claims, self.fdr)
+        return {name: located.get(name, ((0, self.n_steps - 1),)) for name in self.names}
+
+    @property
+    def found_by(self) -> dict[str, tuple[str, ...]]:
+        """For each selected name, the evidence that found it.
+
+        That is "scan", "model" or both after untouched training, and otherwise one of
+        "mirrored training", "linear mirror" and "F test".
+        """
+        if not self.is_untouched:
+            is_linear = self._settings.get("model") == "linear"
+            kind = "linear mirror" if is_linear else "mirrored training"
+            return dict.fromkeys(self.names, ("F test" if self.method == "f_test" else kind,))
+        by_scan, mask = self._passes_threshold, self.mask
+        by_model = ~by_scan
+        if self.p_values is not None:
+            allowed = rules.HELD_OUT_SHARE * self.fdr * mask.sum()
+            by_model |= self.p_values * self.n_tested <= allowed
+        return {
+            self._feature_names[j]: ("scan",) * int(by_scan[j]) + ("model",) * int(by_model[j])
+            for j in self.ranking[: mask.sum()]
+        }
+
+    @property
+    def _passes_threshold(self) -> np.ndarray:
+        levels = rules.whole_level(self.mirror_q_values, self.p_values is not None)
+        return np.asarray(self.mask & (levels <= self.fdr))
+
+    @property
     def threshold(self) -> float:
-        """The smallest selected statistic; infinite if nothing is selected."""
-        return float(self.statistics[self.mask].min(initial=np.inf))
+        """The smallest statistic that is selected on its own merit; infinite if none is."""
+        return float(self.statistics[self._passes_threshold].min(initial=np.inf))
 
     @property
     def n_runs(self) -> int:
@@ -204,12 +302,20 @@ class Selection:
         """The share of the runs that select each feature at this level."""
         if self.n_runs == 1:
             return _frozen(self.mask)
-        return _frozen(np.mean(q_values_of_runs(self.runs, self.run_decoys) <= self.fdr, axis=0))
+        runs = zip(self.runs, self.run_decoys, self.run_p_values, strict=True)
+        levels = [self._joined(rules.mirror_q_values(m, k), p) for m, k, p in runs]
+        return _frozen(np.mean(np.array(levels) <= self.fdr, axis=0))
+
+    @property
+    def kept(self) -> np.ndarray:
+        """For each of ``feature_names``, whether it is selected or in a selected family."""
+        members = [name for family in self.selected_families for name in family]
+        return _frozen(self.mask | np.isin(self._feature_names, members), bool)
 
     @property
     def column_mask(self) -> np.ndarray:
-        """For each column of the input, whether it is a control or in a selected feature."""
-        return _frozen((self._feature_of < 0) | self.mask[self._feature_of], bool)
+        """For each column of the input, whether it is a control or in a ``kept`` feature."""
+        return _frozen((self._feature_of < 0) | self.kept[self._feature_of], bool)
 
     @property
     def members(self) -> dict[str, list[str]]:
@@ -236,30 +342,19 @@ class Selection:
     def at(self, fdr: float) -> Selection:
         """The same evidence at another level, with no refit."""
         other = self.replace(fdr=fdr)
-        if self.holdout is None or np.array_equal(other.mask, self.mask):
+        if self.holdout is None or np.array_equal(other.kept, self.kept):
             return other
         return other.replace(holdout=replace(self.holdout, selected=None))
 
     def transform(self, X: Any) -> Any:
-        """Keep the controls and selected columns of an array, tensor or frame, in their order."""
+        """Keep the columns of ``column_mask`` of an array, tensor or frame, in their order."""
         keep = np.flatnonzero(self.column_mask)
         return keep_columns(X, keep, self._columns, self._settings.get("input_widths", ()))
 
     def to_frame(self) -> pd.DataFrame:
         """One row a feature, strongest first. ``effect_lag0`` is the window's newest step."""
-        import pandas as pd
-
-        table: dict[str, Any] = {
-            "feature": self.feature_names,
-            "selected": self.mask,
-            "statistic": self.statistics,
-            "q_value": self.q_values,
-            "frequency": self.frequency,
-            "tested": ~np.isin(self.feature_names, self.untested),
-            "impact": self.impact,
-        }
-        table |= {f"effect_lag{lag}": effect for lag, effect in enumerate(self.effects.T[::-1])}
-        return pd.DataFrame(table).iloc[self.ranking].reset_index(drop=True)
+        frame: pd.DataFrame = _display().as_frame(self)
+        return frame
 
     def plot(self, kind: str = "all") -> Figure:
         """A figure of one kind, or of "all" that there are.
@@ -277,10 +372,7 @@ class Selection:
 
     def content(self, suffix: str) -> bytes:
         if suffix == ".csv":
-            table = self.to_frame()
-            table["feature"] = table["feature"].map(spreadsheet_text)
-            # The byte-order mark is how Excel knows that the file is UTF-8.
-            return table.to_csv(index=False).encode("utf-8-sig")
+            return bytes(_display().as_csv(self))
         if suffix in (".html", ".htm"):
             return str(_display().as_page(self)).encode()
         return (json.dumps(self.to_dict(), ensure_ascii=False) + "\n").encode()
@@ -315,38 +407,20 @@ class Selection:
         level = first.fdr if fdr is None else fdr
         if len(parts) == 1 and first.n_runs == 1:
             return first.at(level)
-        runs = np.concatenate([part.runs for part in parts])
-        if runs.any() and len(np.unique(runs[runs.any(axis=1)], axis=0)) < runs.any(axis=1).sum():
-            raise ValueError("Two of the runs are identical. Give each run a seed of its own.")
-        run_decoys = [count for part in parts for count in part.run_decoys]
-        # Sizes in different units cannot be averaged.
-        alike = [part for part in parts if part.scale == first.scale]
-        weights = [part.n_runs for part in alike]
-        everyones = [family for part in alike for family in part.families]
-        return first.replace(
-            statistics=runs.mean(axis=0),
-            fdr=level,
-            effects=np.average([part.effects for part in alike], 0, weights),
-            impact=measured_mean([part.impact for part in alike], weights),
-            families=[mean_family(family, everyones) for family in first.families],
-            holdout=None,
-            q_values=combined_q_values(runs, run_decoys, method),
-            run_decoys=run_decoys,
-            method=method,
-            runs=runs,
-            diagnostics=pooled([part.diagnostics for part in parts]),
-        )
+        return first.replace(fdr=level, **combined_arguments(parts, method))
 
     def _arguments(self) -> dict[str, Any]:
         return {name.lstrip("_"): value for name, value in self.__dict__.items()}
 
     def replace(self, **changes: Any) -> Selection:
         """A copy with other values for some arguments of the constructor."""
-        return type(self)(**self._arguments() | changes)
+        stale = {"mirror_q_values": None} if "q_values" in changes else {}
+        return type(self)(**self._arguments() | stale | changes)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types only, which a weights-only checkpoint can also hold."""
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "selected": self.names}
+        header |= {name: getattr(self, name) for name in ("selected_families", "lags", "found_by")}
         # JSON has no NaN.
         impact = [None if np.isnan(size) else size for size in self.impact]
         return dict(as_json(header | self._arguments() | {"impact": impact}))
@@ -384,12 +458,6 @@ def _frozen(values: Any, dtype: type = float) -> np.ndarray:
     array: np.ndarray = np.array(values, dtype=dtype)
     array.setflags(write=False)
     return array
-
-
-def _installed_versions() -> dict[str, str]:
-    """Of the packages that are loaded, and so may have had a part in the result."""
-    packages = ("lightning_mirror", "numpy", "scipy", "pandas", "torch", "lightning")
-    return {name: str(sys.modules[name].__version__) for name in packages if sys.modules.get(name)}
 
 
 def _display() -> ModuleType:
