@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lightning_mirror.simulate import autoregression, standardise, windows
+from lightning_mirror.simulate import autoregression, windows
 
 from .everyday_tasks import SETS, Task, real_inputs
 
@@ -67,7 +67,8 @@ def forecast_task(
     count = {"swing": 1, "triple": 3, "later": 3}.get(kind, 2)
     drivers = rng.permutation(X.shape[2])[:count]
     signal = _response(kind, X[:, :, drivers].transpose(2, 1, 0).astype(float))
-    y = standardise(signal + NOISE * rng.standard_normal(signal.shape))
+    y = signal + NOISE * rng.standard_normal(signal.shape)
+    y = (y - y.mean(axis=0)) / y.std(axis=0)
     return Task(X, y.astype(np.float32), np.isin(np.arange(X.shape[2]), drivers), names)
 
 
