@@ -1,6 +1,6 @@
-"""A checkpoint of recipe 2 keeps its meaning. ``python -m tests.test_recipe_checkpoints`` wrote it.
+"""Two checkpoints of release 0.2, where ``python -m tests.test_recipe_checkpoints`` wrote them.
 
-Once that recipe is released, a failure here calls for a new recipe, and never for new files.
+A failure here calls for a new recipe, and never for new files.
 """
 
 from pathlib import Path

@@ -44,7 +44,10 @@ from lightning_mirror.attribution import shap_derivatives
 
 from .stored.release_interface import FOLDER, parameters
 
-RELEASE = json.loads((FOLDER / "interface.json").read_text())
+RELEASE, SECOND_RELEASE = (
+    json.loads((folder / "interface.json").read_text())
+    for folder in (FOLDER, FOLDER.with_name("release_0_2"))
+)
 FIXED_DEFAULTS = ("fdr", "horizon", "random_state", "gate", "weights", "filename")
 NAMES = list("abcdef")
 N_ROWS, N_STEPS = 160, 3
@@ -118,21 +121,26 @@ def loader():
 
 
 def test_every_name_is_still_exported():
-    assert set(RELEASE["names"]) <= set(lightning_mirror.__all__)
+    assert {*RELEASE["names"], *SECOND_RELEASE["names"]} <= set(lightning_mirror.__all__)
     assert all(callable(getattr(lightning_mirror, name)) for name in RELEASE["names"])
     assert isinstance(lightning_mirror.__version__, str)
     assert issubclass(MirrorWarning, UserWarning)
 
 
-@pytest.mark.parametrize("name", RELEASE["signatures"])
-def test_every_call_of_the_release_still_binds(name):
+@pytest.mark.parametrize("release", [RELEASE, SECOND_RELEASE], ids=["0.1", "0.2"])
+def test_every_call_of_a_release_still_binds(release):
+    for name, signature in release["signatures"].items():
+        assert_binds(name, signature)
+
+
+def assert_binds(name, signature):
     now = {one.name: one for one in parameters(name)}
     takes_any = any(one.kind is one.VAR_KEYWORD for one in now.values())
-    before = {one["name"]: one for one in RELEASE["signatures"][name]}
+    before = {one["name"]: one for one in signature}
     positional = [key for key, one in before.items() if one["kind"] == "POSITIONAL_OR_KEYWORD"]
     in_place = [key for key, one in now.items() if one.kind is one.POSITIONAL_OR_KEYWORD]
-    assert in_place[: len(positional)] == positional
-    assert {key for key, one in before.items() if one["kind"] == "KEYWORD_ONLY"} <= set(now)
+    assert in_place[: len(positional)] == positional, name
+    assert {key for key, one in before.items() if one["kind"] == "KEYWORD_ONLY"} <= set(now), name
     for key, one in now.items():
         is_required = one.default is one.empty and one.kind is not one.VAR_KEYWORD
         assert not is_required or (key in before and "default" not in before[key]), key

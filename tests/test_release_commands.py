@@ -23,6 +23,9 @@ from lightning_mirror.cli import main
 from .stored.release_interface import FOLDER
 
 FLAGS = json.loads((FOLDER / "interface.json").read_text())["flags"]
+SECOND_FOLDER = FOLDER.with_name("release_0_2")
+# Where both releases list a flag, the first lists its choices.
+ALL_FLAGS = json.loads((SECOND_FOLDER / "interface.json").read_text())["flags"] | FLAGS
 CONFIGS = FOLDER / "configs"
 READING = {"sep": ";", "encoding": "cp1252", "decimal": ",", "header_row": 2}
 SERIES = {
@@ -118,11 +121,12 @@ def test_select_runs_with_every_flag(run, tidy, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("flag", FLAGS)
+@pytest.mark.parametrize("flag", ALL_FLAGS)
 def test_every_choice_of_a_flag_gets_as_far_as_the_file(flag):
     model = "linear" if flag in ("--method", "--noise", "--screen") else "gru"
     words = ["select", "absent.csv", "--target", "flow", "--model", model, "--traceback", flag]
-    values = {"--attribution": ["shap"], "--accelerator": ["cpu"]}.get(flag, FLAGS[flag])
+    named = {"--attribution": ["shap"], "--accelerator": ["cpu"], "--rules": ["0.1"]}
+    values = named.get(flag, ALL_FLAGS[flag])
     for value in [[value] for value in values] or [[]]:
         with pytest.raises(FileNotFoundError, match=r"absent\.csv"):
             main([*words, *value])
@@ -143,12 +147,13 @@ def test_help_version_and_the_status_after_a_mistake(capsys):
     assert main(["select", "absent.csv", "--target", "flow"]) == 2
 
 
-def test_a_printed_config_keeps_every_key_and_value(capsys):
+@pytest.mark.parametrize("folder", [CONFIGS, SECOND_FOLDER], ids=["0.1", "0.2"])
+def test_a_printed_config_keeps_every_key_and_value(folder, capsys):
     with pytest.raises(SystemExit) as stop:
-        main(["fit", "--config", str(CONFIGS / "printed.yaml"), "--print_config"])
+        main(["fit", "--config", str(folder / "printed.yaml"), "--print_config"])
     assert stop.value.code == 0
     now = yaml.safe_load(capsys.readouterr().out)
-    for key, before in yaml.safe_load((CONFIGS / "printed.yaml").read_text()).items():
+    for key, before in yaml.safe_load((folder / "printed.yaml").read_text()).items():
         assert (
             before.items() <= now[key].items() if isinstance(before, dict) else before == now[key]
         )
