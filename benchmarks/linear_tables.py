@@ -14,7 +14,7 @@ from lightning_mirror.data.design import make_design
 from lightning_mirror.linear.options import Options
 from lightning_mirror.linear.procedure import LinearFit
 from lightning_mirror.linear.regression import Regression
-from lightning_mirror.linear.two_stage import by_group_lasso
+from lightning_mirror.linear.screening import by_group_lasso
 from lightning_mirror.simulate import linear_design
 
 from . import harness, published

@@ -18,7 +18,7 @@ from ..data.target import single_target
 from .holdout import with_holdout
 from .options import Options, check_flag
 from .procedure import LinearFit
-from .two_stage import Screener
+from .screening import Screener
 
 
 class GroupGaussianMirror(SelectorMixin, BaseEstimator):

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from ..core.progress import track
 from ..data.design import Design
 from ..data.holdout import scored
 from ..selection.result import Selection
-from .tuning import HELD_OUT_SHARE, MIN_HELD_OUT_ROWS, RIDGE_PENALTIES
 
+# With fewer rows on either side, errors would say nothing, and none are reported.
+MIN_HELD_OUT_ROWS = 10
+# Penalties a row, on standardised inputs, from nearly a constant to nearly least squares.
+RIDGE_PENALTIES = (30.0, 1.0, 0.03, 1e-3, 1e-5, 1e-8)
 CHUNK_VALUES = 2**22
 
 
 def with_holdout(selection: Selection, design: Design, y: np.ndarray) -> Selection:
-    """The selection itself has seen every row, and its ``holdout`` says so."""
-    n_held = int(HELD_OUT_SHARE * len(design))
+    """Scores the last fifth. The selection has seen every row, and its ``holdout`` says so."""
+    n_held = len(design) // 5
     gap = design.n_steps + max(design.question.get("horizon", 1), 1) - 1
     training, held = np.arange(len(design) - n_held - gap), np.arange(len(design))[-n_held:]
     if min(n_held, len(training)) < MIN_HELD_OUT_ROWS:
@@ -89,17 +92,22 @@ def _most_likely(
 
     ``squares`` is y'y where the system is X'X and X'y, and None where it is XX' and y.
     """
-    best, smallest = np.zeros(len(right)), np.inf
-    for penalty in track(n_rows * np.array(RIDGE_PENALTIES), "Held-out errors"):
-        shifted = gram.copy(order="F")
+
+    @cache
+    def fitted(place: int) -> tuple[float, np.ndarray]:
+        penalty, shifted = n_rows * RIDGE_PENALTIES[place], gram.copy(order="F")
         shifted[np.diag_indices(len(gram))] += penalty
-        factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True)
+        factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
         if failed:
-            continue
+            return np.inf, np.zeros(len(right))
         solution = linalg.cho_solve((factor, True), right, check_finite=False)
         misfit = penalty * (right @ solution) if squares is None else squares - right @ solution
         volume = np.sum(np.log(np.diag(factor) ** 2 / penalty))
-        cost = n_rows * np.log(max(misfit, np.finfo(float).tiny)) + volume
-        if cost < smallest:
-            best, smallest = solution, cost
-    return best
+        return n_rows * np.log(max(misfit, np.finfo(float).tiny)) + volume, solution
+
+    # Each penalty costs a factorisation, so the search walks downhill from the middle.
+    best = 2
+    for step in (1, -1):
+        while 0 <= best + step < len(RIDGE_PENALTIES) and fitted(best + step)[0] < fitted(best)[0]:
+            best += step
+    return fitted(best)[1]

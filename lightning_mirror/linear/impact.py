@@ -13,8 +13,12 @@ from ..selection.findings import Family
 from ..selection.result import Selection
 from .matrix import Matrix
 from .regression import Regression
-from .tuning import FAMILY_P_VALUE, MAX_FAMILY_IMPACT
 
+# Least squares gives overlapping inputs large slopes by chance, and those would lead the report.
+# So a family with nothing selected gets an impact only if its joint F test is below this.
+FAMILY_P_VALUE = 1e-3
+# A term that varies this many times as much as the target is mostly cancelled by other inputs.
+MAX_FAMILY_IMPACT = 2.0
 # A sample of the rows fixes a standard deviation well enough.
 MAX_ROWS = 4_000
 MAX_VALUES = 2**22
@@ -51,7 +55,7 @@ def with_sizes(
         is_split = not family.is_exact and is_untested[fitted].any()
         if len(fitted) < 2 or is_split or not columns.any():
             return family
-        is_found = selection.mask[fitted].any()
+        is_found = selection.kept[fitted].any()
         if not is_found and regression.joint_p_value(columns, left_out) > FAMILY_P_VALUE:
             return family
         size = float(parts[fitted].sum(axis=0).std())

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..data.design import CONTROL, Design
-from .regression import symmetric_power
-from .tuning import COLLINEAR
+from .regression import COLLINEAR
 
 CHUNK_VALUES = 2**20
 
@@ -89,7 +88,7 @@ def _basis(covariance: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(covariance)
     kept = variances > COLLINEAR * max(variances[-1], 1.0)
     if kept.all():
-        return symmetric_power(covariance, -0.5)
+        return np.asarray(axes / np.sqrt(variances) @ axes.T)
     span = axes[:, kept] / np.sqrt(variances[kept])
     # Turn the span to a fixed reference, for the same reason.
     reference = np.cos(np.arange(span.size).reshape(span.shape) ** 2.0)

@@ -9,11 +9,15 @@ import numpy as np
 
 from ..core.arguments import check_choice, check_count, check_level
 from ..selection.threshold import decoys_to_select
-from .methods import METHODS
-from .tuning import MAX_DECOYS, MIN_AUTOMATIC_DECOYS
-from .two_stage import Screener
+from .screening import Screener
+from .statistics import METHODS
 
 NOISES = ("robust", "ols", "gls")
+# Twice what a single feature needs at level 0.1, so that one lucky decoy cannot block it, and
+# e-values, which work at half the level, can select it. Many more would lose weak features.
+MIN_AUTOMATIC_DECOYS = 20
+# Enough for a single feature at level 0.001.
+MAX_DECOYS = 1000
 
 
 @dataclass(frozen=True)

@@ -20,14 +20,14 @@ from ..selection.threshold import floor_warning
 from .curvature import curvature_warning
 from .impact import with_sizes
 from .matrix import Matrix, design_matrix
-from .methods import METHODS, Fitted
 from .options import Options
 from .regression import CollinearError, Regression
-from .statistics import Sandwich, sandwich
-from .tuning import LEVERAGE_CORRECTION, MAX_INFLATION, MAX_LEFT_OUT_LEVERAGE
-from .two_stage import is_wide, screen
+from .screening import is_wide, screen
+from .statistics import METHODS, Fitted, Sandwich, sandwich
 from .whitening import Whitener, checked_covariance, covariance_whitener, fit_autoregression
 
+# A feature whose variance the others inflate by more than this is listed as hard to find.
+MAX_INFLATION = 1000
 SCREEN_FULL = (
     "The screen filled its budget, so it may have dropped a true feature, which would void the "
     "FDR guarantee. Use more rows, a shorter lookback or fewer features."
@@ -74,7 +74,7 @@ class LinearFit:
         self.blocks = list(self.matrix.blocks.values())
         self.robust: Sandwich | None = None
         if options.noise == "robust":
-            self.robust = sandwich(self.regression, self.blocks, LEVERAGE_CORRECTION)
+            self.robust = sandwich(self.regression, self.blocks)
         self._diagnose(design, whiten)
 
     def _alert(self, message: str) -> None:
@@ -136,12 +136,12 @@ class LinearFit:
         too_close = [
             names[j]
             for j, block in self.matrix.blocks.items()
-            if (np.diag(regression.inverse_block(block)) * regression.norms[block]).min()
-            > MAX_INFLATION
+            if regression.inflation[block].min() > MAX_INFLATION
         ]
         n_rows, n_columns = regression.X.shape
         leverage = n_columns / n_rows if self.robust is None else self.robust.leverage
-        self.left_out = regression.residuals / (1 - np.minimum(leverage, MAX_LEFT_OUT_LEVERAGE))
+        # One row with a leverage near 1 would swamp the mean.
+        self.left_out = regression.residuals / np.maximum(1 - leverage, 0.01)
         skill = float(1 - np.mean(self.left_out**2) / self.y.var())
         # No warning goes with it: with many columns, least squares can predict worse than a
         # constant and still test well.

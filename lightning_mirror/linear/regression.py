@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 from scipy.linalg import blas, lapack
 
 from ..core.progress import track
-from .tuning import COLLINEAR, MIN_COLLINEAR_WEIGHT
 
+# A column with less than this share of its variance left, given the others, adds nothing.
+# Forming X'X in double precision leaves little accuracy below it.
+COLLINEAR = 1e-10
+# Single precision halves the cost of the variances. It gives them to about five digits while
+# no column's variance inflation passes this.
+MAX_INFLATION_IN_SINGLE = 1e4
 CHUNK_VALUES = 2**23
 
 
@@ -33,19 +39,27 @@ class Regression:
         factor, failed = lapack.dpotrf(gram, lower=True, clean=True)
         if failed or (np.diag(factor) ** 2 < COLLINEAR * np.diag(gram)).any():
             raise _collinearity(gram)
-        self.root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-        self.norms = np.diag(gram).copy()
+        self.factor, self.norms = factor, np.diag(gram).copy()
         self.coefficients = self.solve(y[:, None])[:, 0]
         # One step of refinement wins back the accuracy that forming X'X gives up.
         self.coefficients += self.solve(y[:, None] - self.predict(self.coefficients[:, None]))[:, 0]
         self.residuals = y - self.predict(self.coefficients[:, None])[:, 0]
         self.degrees_of_freedom = X.shape[0] - X.shape[1]
 
+    @cached_property
+    def root(self) -> np.ndarray:
+        """L^-1. A fit that only serves to estimate the noise never needs it."""
+        return np.asarray(lapack.dtrtri(self.factor, lower=True)[0])
+
+    @cached_property
+    def inflation(self) -> np.ndarray:
+        """Each column's variance inflation factor."""
+        return np.asarray(np.einsum("ia,ia->a", self.root, self.root) * self.norms)
+
     def solve(self, targets: np.ndarray) -> np.ndarray:
         """The coefficients of each column of (rows, k)."""
         moments = blas.dgemm(1.0, self.X, targets, trans_a=True)
-        half = blas.dtrmm(1.0, self.root, moments, lower=True)
-        return np.asarray(blas.dtrmm(1.0, self.root, half, lower=True, trans_a=True))
+        return np.asarray(lapack.dpotrs(self.factor, moments, lower=True)[0])
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
         return np.asarray(blas.dgemm(1.0, self.X, coefficients))
@@ -56,7 +70,7 @@ class Regression:
     def inverse_block(self, block: slice) -> np.ndarray:
         """B_j, a diagonal block of (X'X)^-1."""
         columns = self.root[block.start :, block]
-        return np.asarray(np.einsum("ia,ib->ab", columns, columns))
+        return np.asarray(columns.T @ columns)
 
     def joint_p_value(self, columns: np.ndarray, residuals: np.ndarray) -> float:
         """That the masked columns' coefficients are all zero, by a sandwich on these residuals."""
@@ -70,11 +84,15 @@ class Regression:
     def influences(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Some rows at a time: their numbers, (X'X)^-1 X' as (columns, rows), their leverage."""
         size = max(1, CHUNK_VALUES // self.X.shape[1])
+        is_large = self.X.size > CHUNK_VALUES // 8
+        is_single = is_large and self.inflation.max() < MAX_INFLATION_IN_SINGLE
+        root = self.root.astype(np.float32) if is_single else self.root
+        multiply = blas.strmm if is_single else blas.dtrmm
         for start in track(range(0, len(self.X), size), "Robust variances"):
             rows = slice(start, start + size)
-            half = blas.dtrmm(1.0, self.root, self.X[rows], side=1, lower=True, trans_a=True)
-            leverage = np.einsum("ij,ij->i", half, half)
-            whole = blas.dtrmm(1.0, self.root, half, side=1, lower=True, overwrite_b=True)
+            half = multiply(1.0, root, self.X[rows], side=1, lower=True, trans_a=True)
+            leverage = np.einsum("ij,ij->i", half, half, dtype=float)
+            whole = multiply(1.0, root, half, side=1, lower=True, overwrite_b=True)
             yield rows, whole.T, leverage
 
 
@@ -89,7 +107,8 @@ def _collinearity(gram: np.ndarray) -> CollinearError:
     kept, redundant = pivots[:rank] - 1, pivots[rank:] - 1
     lower = factor[:rank, :rank]
     weights = linalg.solve_triangular(lower, factor[rank:, :rank].T, lower=True, trans="T")
-    is_partner = np.abs(weights.T) > MIN_COLLINEAR_WEIGHT
+    # A smaller weight is rounding.
+    is_partner = np.abs(weights.T) > 1e-4
     relations = [np.append(kept[of], one) for one, of in zip(redundant, is_partner, strict=True)]
     return CollinearError(redundant, relations)
 

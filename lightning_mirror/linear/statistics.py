@@ -1,16 +1,20 @@
-"""Mirror statistics and F tests for every group, from one regression."""
+"""Mirror statistics and F tests for every group, from one regression.
+
+A new method is a function and one line in ``METHODS``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ..selection.statistic import signed_sum, winning_margin
+from ..selection.threshold import mirror_q_values, step_up_q_values
+from .matrix import Matrix
 from .regression import Regression, symmetric_power
-from .tuning import MAX_LEVERAGE
 
 
 def mirror_coefficients(
@@ -67,11 +71,12 @@ class Sandwich:
     leverage: np.ndarray
 
 
-def sandwich(regression: Regression, blocks: Sequence[slice], correction: float) -> Sandwich:
+def sandwich(regression: Regression, blocks: Sequence[slice], correction: float = 2) -> Sandwich:
     """V_j = A_j diag(r^2 / (1 - h)^correction) A_j', where A = (X'X)^-1 X'.
 
-    A ``correction`` of 1 is HC2. Above that, it is rescaled so that rows of average leverage
-    still count as in HC2: with many columns plain HC3 would inflate every variance.
+    A ``correction`` of 1 is HC2, and 2 is HC3, which is more cautious about the few extreme rows
+    of a real series. It is rescaled so that rows of average leverage count as in HC2: with many
+    columns plain HC3 would inflate every variance.
 
     The degrees of freedom are Satterthwaite's. They are few where a few rows decide a group.
     """
@@ -80,16 +85,16 @@ def sandwich(regression: Regression, blocks: Sequence[slice], correction: float)
     sums, squares, leverage = np.zeros(len(blocks)), np.zeros(len(blocks)), np.zeros(n_rows)
     units = [symmetric_power(regression.inverse_block(block), -0.5) for block in blocks]
     for rows, influence, leverage[rows] in regression.influences():
-        room = 1 - np.minimum(leverage[rows], MAX_LEVERAGE)
+        # A row that the fit passes through exactly has leverage 1.
+        room = np.maximum(1 - leverage[rows], 1e-3)
         inflation = room**-correction * (1 - n_columns / n_rows) ** (correction - 1)
         variances = regression.residuals[rows] ** 2 * inflation
         for number, block in enumerate(blocks):
-            part = influence[block]
-            covariances[number] += np.einsum("ai,bi->ab", part * variances, part)
-            white = np.einsum("ab,bi->ai", units[number], part)
-            weights = np.einsum("ai,ai->i", white, white)
+            part = influence[block].astype(float, order="C")
+            covariances[number] += (part * variances) @ part.T
+            weights = np.square(units[number] @ part).sum(axis=0)
             sums[number] += weights.sum()
-            squares[number] += (weights**2).sum()
+            squares[number] += weights @ weights
     sizes = np.array([len(covariance) for covariance in covariances])
     freedom = np.minimum(
         sums * (sizes + 1) / np.maximum(squares + sums / n_rows, 1e-300),
@@ -153,3 +158,44 @@ def f_tests(
     ]
     statistics = np.array(walds) / sizes
     return statistics, special.fdtrc(sizes, freedom, statistics * shrink)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What a method may use. ``robust`` is None for the paper's recipes."""
+
+    matrix: Matrix
+    regression: Regression
+    robust: Sandwich | None
+    n_decoys: int
+    rng: np.random.Generator
+
+
+@dataclass(frozen=True)
+class Method:
+    """``test`` gives a statistic and a q-value for each block of the matrix."""
+
+    test: Callable[[Fitted], tuple[np.ndarray, np.ndarray]]
+    draws_decoys: bool
+
+
+def _mirror(given: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    blocks, bases = list(given.matrix.blocks.values()), list(given.matrix.bases.values())
+    statistics = (
+        paper_statistics(given.regression, blocks, bases, given.rng, given.n_decoys)
+        if given.robust is None
+        else wild_statistics(given.regression, blocks, given.robust, given.rng, given.n_decoys)
+    )
+    return statistics, mirror_q_values(statistics, given.n_decoys)
+
+
+def _f_test(given: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    blocks = list(given.matrix.blocks.values())
+    statistics, p_values = f_tests(given.regression, blocks, given.robust)
+    return statistics, step_up_q_values(p_values)
+
+
+METHODS = {
+    "mirror": Method(_mirror, draws_decoys=True),
+    "f_test": Method(_f_test, draws_decoys=False),
+}

@@ -9,8 +9,19 @@ from typing import Any
 import numpy as np
 from scipy import linalg, signal
 
-from . import tuning
 from .regression import Regression
+
+MAX_ORDER = 8
+# The residual degrees of freedom that each lag needs, so that a short series gets a low order.
+ROWS_PER_LAG = 20
+# Partial autocorrelations stay inside this, which keeps the process stationary.
+MAX_PARTIAL = 0.995
+# This many simulated values fix an autocorrelation to about 0.004. On short data the real
+# residuals are the noisier part, so the number of simulated series is capped.
+SIMULATED_VALUES = 60_000
+MAX_SIMULATED_SERIES = 64
+BURN_IN = 200
+MAX_CORRECTIONS = 12
 
 Whitener = Callable[[np.ndarray], np.ndarray]
 """Takes the noise's correlation out of (rows, k) values."""
@@ -28,7 +39,7 @@ class Autoregression:
         partials, coefficients, variance = [], np.empty(0), 1.0
         for lag, correlation in enumerate(correlations):
             partial = (correlation - coefficients @ correlations[:lag][::-1]) / variance
-            partials.append(np.clip(partial, -tuning.MAX_PARTIAL, tuning.MAX_PARTIAL))
+            partials.append(np.clip(partial, -MAX_PARTIAL, MAX_PARTIAL))
             coefficients = _extended(coefficients, partials[-1])
             variance *= 1 - partials[-1] ** 2
         return cls(np.array(partials))
@@ -75,18 +86,18 @@ def fit_autoregression(
     autocorrelated as the real ones. The order is the last lag that is clearly needed.
     """
     n_rows = len(series)
-    affordable = regression.degrees_of_freedom // tuning.ROWS_PER_LAG
-    most = int(min(tuning.MAX_ORDER, np.bincount(series).max() - 1, affordable))
+    affordable = regression.degrees_of_freedom // ROWS_PER_LAG
+    most = int(min(MAX_ORDER, np.bincount(series).max() - 1, affordable))
     if most < 1 or not regression.residuals.any():
         return Autoregression(np.empty(0))
     observed = _autocorrelations(regression.residuals[:, None], series, most)
-    n_probes = int(np.clip(tuning.PROBE_VALUES // n_rows, 1, tuning.MAX_PROBES))
-    shocks = rng.standard_normal((n_rows + tuning.BURN_IN, n_probes))
+    n_simulated = int(np.clip(SIMULATED_VALUES // n_rows, 1, MAX_SIMULATED_SERIES))
+    shocks = rng.standard_normal((n_rows + BURN_IN, n_simulated))
     kept = regression.degrees_of_freedom / n_rows
-    bar = np.sqrt(np.log(n_rows) / regression.degrees_of_freedom)
+    sampling_error = np.sqrt(np.log(n_rows) / regression.degrees_of_freedom)
 
     def simulated(partials: np.ndarray) -> np.ndarray:
-        noise = Autoregression(partials).colour(shocks)[tuning.BURN_IN :]
+        noise = Autoregression(partials).colour(shocks)[BURN_IN:]
         return _autocorrelations(regression.residualise(noise), series, most)
 
     def gap(partials: np.ndarray) -> np.ndarray:
@@ -95,15 +106,15 @@ def fit_autoregression(
 
     partials = np.empty(0)
     gaps = gap(partials)
-    while (needed := np.flatnonzero(np.abs(gaps[len(partials) :]) > bar)).size:
+    while (needed := np.flatnonzero(np.abs(gaps[len(partials) :]) > sampling_error)).size:
         partials = np.append(partials, np.zeros(needed[0] + 1))
-        for _ in range(tuning.N_CORRECTIONS):
-            step = gaps[: len(partials)] / max(kept, tuning.MIN_STEP_SHARE) ** tuning.STEP_POWER
-            partials = np.tanh(np.arctanh(partials) + step).clip(
-                -tuning.MAX_PARTIAL, tuning.MAX_PARTIAL
-            )
+        for _ in range(MAX_CORRECTIONS):
+            # The residuals show only part of a change in the noise, so the step is enlarged.
+            # The floor and a power below 1 keep it from overshooting.
+            step = gaps[: len(partials)] / max(kept, 0.4) ** 0.75
+            partials = np.tanh(np.arctanh(partials) + step).clip(-MAX_PARTIAL, MAX_PARTIAL)
             gaps = gap(partials)
-            if np.abs(gaps[: len(partials)]).max() < tuning.CORRECTION_TOLERANCE * bar:
+            if np.abs(gaps[: len(partials)]).max() < sampling_error / 10:
                 break
     return Autoregression(partials)
 
