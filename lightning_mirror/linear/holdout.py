@@ -106,7 +106,7 @@ def _most_likely(
         return n_rows * np.log(max(misfit, np.finfo(float).tiny)) + volume, solution
 
     # Each penalty costs a factorisation, so the search walks downhill from the middle.
-    best = 2
+    best = (len(RIDGE_PENALTIES) - 1) // 2
     for step in (1, -1):
         while 0 <= best + step < len(RIDGE_PENALTIES) and fitted(best + step)[0] < fitted(best)[0]:
             best += step
