@@ -15,6 +15,7 @@ from .core.progress import track
 from .core.seeds import derived_seed, resolve_seed
 from .data.inputs import as_inputs
 from .select import make_runner
+from .selection.result import Selection
 from .selection.threshold import false_discovery_proportion, power
 from .simulate import plant
 
@@ -84,6 +85,7 @@ def check_fdr(
 
     Each trial plants ``n_true`` features (by default a third of them, at most 15) by
     ``simulate.plant``: linearly for the linear model, and with ``planted_noise`` as its noise.
+    A selected family counts as one claim, which is true if a member was planted.
     Other arguments are those of ``select_features``.
     """
     check_count("n_trials", n_trials, minimum=2)
@@ -115,10 +117,20 @@ def check_fdr(
             if is_classes:
                 y = y > np.median(y)
             truth = np.isin(np.arange(len(design.feature_names)), design.feature_of[planted])
-            mask = run(trial_seed, y).mask
-            proportions.append(false_discovery_proportion(mask, truth))
-            powers.append(power(mask, truth))
+            proportion, found = _scored(run(trial_seed, y), truth)
+            proportions.append(proportion)
+            powers.append(found)
     return Calibration(fdr, count, tuple(proportions), tuple(powers))
+
+
+def _scored(selection: Selection, truth: np.ndarray) -> tuple[float, float]:
+    """The share of false claims, and of the true features that some claim covers.
+
+    A selected family is one claim, and is true if any of its members is.
+    """
+    families = [np.isin(selection.feature_names, names) for names in selection.selected_families]
+    is_true = np.array([*truth[selection.mask], *(truth[f].any() for f in families)], dtype=bool)
+    return false_discovery_proportion(np.ones_like(is_true), is_true), power(selection.kept, truth)
 
 
 def _standard_error(values: Sequence[float]) -> float:

@@ -301,7 +301,7 @@ def test_lags_and_families_are_claimed_only_from_their_level_up():
     assert (strict.lags["a"], strict.selected_families) == (((0, 9),), ())
     assert strict.transform(np.arange(5)).tolist() == [0, 1, 2]
     assert strict.at(0.1) == selection
-    assert untouched(selected_families=[("a", "d")]).selected_families == ()
+    assert untouched(selected_families=[("a", "b")]).selected_families == ()
     with pytest.raises(ValueError, match="from 0 to 9"):
         untouched(lags={"a": [(2, 10)]})
 

@@ -39,9 +39,12 @@ def with_sizes(
     real = design.standardised(random_stream(0, "impact").permutation(len(design))[:n_rows])
     members, count = design.members(), len(design.feature_names)
     effects, parts = np.zeros((count, design.n_steps)), np.full((count, len(real)), np.nan)
+    effect_columns = list(design.feature_names)
     for feature, flat in slopes.items():
         by_column = flat.reshape(-1, design.n_steps)
-        effects[feature] = by_column[np.square(by_column).sum(axis=1).argmax()]
+        strongest = np.square(by_column).sum(axis=1).argmax()
+        effects[feature] = by_column[strongest]
+        effect_columns[feature] = design.columns[members[feature][strongest]]
         parts[feature] = np.einsum("itc,ct->i", real[:, :, members[feature]], by_column)
     # Exactly collinear features can share their effect in any way, so only its sum is reported.
     is_untested = np.isin(design.feature_names, selection.untested)
@@ -70,6 +73,7 @@ def with_sizes(
     ]
     return selection.replace(
         effects=effects,
+        effect_columns=effect_columns,
         scale="target",
         impact=impact,
         curves=filter(None, curves),

@@ -55,10 +55,14 @@ def lags_at(claims: Iterable[LagClaim], level: float) -> dict[str, Ranges]:
 def families_at(
     claims: Iterable[FamilyClaim], level: float, selected: Iterable[str]
 ) -> tuple[tuple[str, ...], ...]:
-    """The strongest first, less those that a selected name or a smaller family implies."""
+    """The strongest first, less those that hold a smaller one, or only selected names."""
     held = sorted((c for c in claims if c.q_value <= level), key=lambda claim: claim.q_value)
-    sharper = [{name} for name in selected] + [set(claim.members) for claim in held]
-    kept = [c.members for c in held if not any(other < set(c.members) for other in sharper)]
+    names, sets = set(selected), [set(claim.members) for claim in held]
+    kept = [
+        claim.members
+        for claim, members in zip(held, sets, strict=True)
+        if not members <= names and not any(other < members for other in sets)
+    ]
     return tuple(dict.fromkeys(kept))
 
 

@@ -43,7 +43,7 @@ def combined_arguments(parts: Sequence[Any], method: str) -> dict[str, Any]:
         "statistics": runs.mean(axis=0),
         "q_values": combined_q_values(runs, run_decoys, method),
         "p_values": merged_p_values(tests) if len(tests) else None,
-        "effects": np.average([part.effects for part in alike], 0, counts),
+        "effects": _mean_effects(alike),
         "impact": measured_mean([part.impact for part in alike], counts),
         "families": [mean_family(family, families) for family in first.families],
         "family_claims": majority_families([p.family_claims for p in parts], q_values, weights),
@@ -55,6 +55,16 @@ def combined_arguments(parts: Sequence[Any], method: str) -> dict[str, Any]:
         "run_p_values": run_p_values,
         "diagnostics": pooled([part.diagnostics for part in parts]),
     }
+
+
+def _mean_effects(parts: Sequence[Any]) -> np.ndarray:
+    """Of a group, only the runs that show the same column as the first can be averaged."""
+    weights = np.array([[part.n_runs] * len(part.effects) for part in parts])
+    for weight, part in zip(weights, parts, strict=True):
+        if part.effect_columns and parts[0].effect_columns:
+            weight *= np.array(part.effect_columns) == parts[0].effect_columns
+    shares = weights / weights.sum(axis=0)
+    return np.asarray(np.einsum("rj,rjt->jt", shares, [part.effects for part in parts]))
 
 
 def by_inclusion_rates(runs: np.ndarray, selected: np.ndarray, fdr: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -13,25 +13,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.arguments import check_choice, check_level
+from ..core.arguments import check_choice
 from ..core.files import write_all
 from . import claims
 from . import threshold as rules
-from .claims import FamilyClaim, LagClaim, Ranges
+from .claims import Ranges
 from .columns import keep_columns
 from .combine import COMBINERS, combined_arguments
-from .diagnostics import Diagnostics
-from .findings import Curve, Family, Holdout
-from .storage import FORMAT, FORMAT_VERSION, arguments_from, as_json, installed_versions
+from .findings import Family
+from .record import Record, frozen
+from .storage import FORMAT, FORMAT_VERSION, arguments_from, as_json
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-SCALES = ("target", "output", "standardised")
 
-
-class Selection:
+class Selection(Record):
     """Which features were selected at a level, with the evidence. Immutable.
 
     Attributes:
@@ -44,6 +42,7 @@ class Selection:
         effects: (features, time), oldest step first: the mean change in the prediction, in
             ``unit``, for one standard deviation of the input. Of a group's columns, and of a
             model's outputs, the pair with the largest effect is shown.
+        effect_columns: for each feature, the column whose effect is shown; empty if unknown.
         impact: how much each feature moves the prediction, in ``unit``: the standard deviation
             of the prediction when that feature alone varies as it does in the data. It sees
             curved and paired effects. NaN where it was not measured.
@@ -64,135 +63,6 @@ class Selection:
         alerts: those of the notes that were raised as warnings.
     """
 
-    fdr: float
-    statistics: np.ndarray
-    q_values: np.ndarray
-    p_values: np.ndarray | None
-    mirror_q_values: np.ndarray
-    effects: np.ndarray
-    impact: np.ndarray
-    scale: str
-    curves: tuple[Curve, ...]
-    families: tuple[Family, ...]
-    lag_claims: tuple[LagClaim, ...]
-    family_claims: tuple[FamilyClaim, ...]
-    untested: tuple[str, ...]
-    holdout: Holdout | None
-    method: str
-    n_decoys: int
-    diagnostics: Diagnostics
-    convergence: tuple[tuple[int, float], ...]
-    notes: tuple[str, ...]
-    alerts: tuple[str, ...]
-    runs: np.ndarray
-    run_decoys: tuple[int, ...]
-    run_p_values: tuple[np.ndarray | None, ...]
-    _feature_names: tuple[str, ...]
-    _columns: tuple[str, ...]
-    _feature_of: np.ndarray
-    _question: dict[str, Any]
-    _settings: dict[str, Any]
-    _versions: dict[str, str]
-
-    def __init__(
-        self,
-        statistics: Any,
-        *,
-        fdr: float = 0.1,
-        feature_names: Sequence[str] | None = None,
-        effects: Any = None,
-        q_values: Any = None,
-        method: str = "mirror",
-        n_decoys: int = 1,
-        runs: Any = None,
-        columns: Sequence[str] | None = None,
-        feature_of: Any = None,
-        diagnostics: Diagnostics | None = None,
-        convergence: Iterable[Sequence[float]] = (),
-        notes: Iterable[str] = (),
-        settings: Mapping[str, Any] | None = None,
-        versions: Mapping[str, str] | None = None,
-        run_decoys: Iterable[int] | None = None,
-        impact: Any = None,
-        scale: str = "standardised",
-        curves: Iterable[Curve] = (),
-        families: Iterable[Family] = (),
-        untested: Iterable[str] = (),
-        holdout: Holdout | None = None,
-        alerts: Iterable[str] = (),
-        question: Mapping[str, Any] | None = None,
-        p_values: Any = None,
-        mirror_q_values: Any = None,
-        run_p_values: Iterable[Any] | None = None,
-        lags: Mapping[str, Any] | None = None,
-        lag_claims: Iterable[LagClaim] = (),
-        selected_families: Iterable[Sequence[str]] | None = None,
-        family_claims: Iterable[FamilyClaim] = (),
-    ) -> None:
-        statistics = _frozen(statistics)
-        count = len(statistics)
-        names = [f"x{j}" for j in range(count)] if feature_names is None else feature_names
-        if statistics.ndim != 1 or not np.isfinite(statistics).all():
-            raise ValueError("The statistics must be one finite number a feature.")
-        if mirror_q_values is not None:
-            q_values = mirror_q_values
-        elif q_values is None:
-            q_values = rules.mirror_q_values(statistics, n_decoys)
-        effects = _frozen(np.zeros((count, 1)) if effects is None else effects)
-        impact = _frozen(np.full(count, np.nan) if impact is None else impact)
-        if not count == len(names) == len(q_values) == len(effects) == len(impact):
-            raise ValueError("Statistics, names, q-values, effects and impact differ in length.")
-        runs = _frozen([statistics] if runs is None else runs)
-        if p_values is not None:
-            p_values = _frozen(p_values)
-            if p_values.shape != (count,) or not ((p_values >= 0) & (p_values <= 1)).all():
-                raise ValueError("The p-values must be one number from 0 to 1 a feature.")
-        if run_p_values is None or len(runs) == 1:
-            run_p_values = [p_values] * len(runs)
-        if lags is not None:
-            lag_claims = [LagClaim(name, ranges, fdr) for name, ranges in lags.items()]
-        if selected_families is not None:
-            family_claims = [FamilyClaim(tuple(members), fdr) for members in selected_families]
-        self.__dict__.update(
-            fdr=check_level(fdr),
-            statistics=statistics,
-            p_values=p_values,
-            mirror_q_values=_frozen(q_values),
-            effects=effects,
-            impact=impact,
-            scale=check_choice("scale", scale, SCALES),
-            curves=tuple(curves),
-            families=tuple(families),
-            lag_claims=tuple(lag_claims),
-            family_claims=tuple(family_claims),
-            untested=tuple(map(str, untested)),
-            holdout=holdout,
-            method=method,
-            n_decoys=int(n_decoys),
-            diagnostics=diagnostics or Diagnostics(),
-            convergence=tuple((int(step), float(value)) for step, value in convergence),
-            notes=tuple(notes),
-            alerts=tuple(alerts),
-            runs=runs,
-            run_decoys=tuple(map(int, run_decoys or [n_decoys] * len(runs))),
-            run_p_values=tuple(None if p is None else _frozen(p) for p in run_p_values),
-            _feature_names=tuple(map(str, names)),
-            _columns=tuple(map(str, names if columns is None else columns)),
-            _feature_of=_frozen(range(count) if feature_of is None else feature_of, int),
-            _question=as_json(dict(question or {})),
-            _settings=as_json(dict(settings or {})),
-            _versions=installed_versions() if versions is None else dict(versions),
-        )
-        self.__dict__["q_values"] = _frozen(self._joined(self.mirror_q_values, p_values))
-        claims.check_claims(self.lag_claims, self.family_claims, self._feature_names, self.n_steps)
-
-    def _joined(self, mirror_q: np.ndarray, p_values: np.ndarray | None) -> np.ndarray:
-        if p_values is None:
-            return mirror_q
-        q_values, tested = np.ones(len(p_values)), self.is_tested
-        q_values[tested] = rules.joint_q_values(mirror_q[tested], p_values[tested])
-        return q_values
-
     @property
     def feature_names(self) -> list[str]:
         """Every feature or group but the controls, in the order of the input."""
@@ -201,14 +71,6 @@ class Selection:
     @property
     def n_tested(self) -> int:
         return len(self._feature_names) - len(self.untested)
-
-    @property
-    def is_tested(self) -> np.ndarray:
-        return _frozen(~np.isin(self._feature_names, self.untested), bool)
-
-    @property
-    def n_steps(self) -> int:
-        return int(self.effects.shape[1])
 
     @property
     def is_untouched(self) -> bool:
@@ -233,7 +95,7 @@ class Selection:
     @property
     def mask(self) -> np.ndarray:
         """For each of ``feature_names``, whether it is selected."""
-        return _frozen(self.q_values <= self.fdr, bool)
+        return frozen(self.q_values <= self.fdr, bool)
 
     @property
     def ranking(self) -> np.ndarray:
@@ -249,7 +111,7 @@ class Selection:
 
     @property
     def selected_families(self) -> tuple[tuple[str, ...], ...]:
-        """Look-alikes of which at least one matters, though none is selected on its own."""
+        """Look-alikes of which at least one matters, though it is not clear which."""
         return claims.families_at(self.family_claims, self.fdr, self.names)
 
     @property
@@ -284,6 +146,33 @@ class Selection:
         }
 
     @property
+    def hardly_used(self) -> list[str]:
+        """Selected inputs that a model of untouched training hardly uses: it could do better.
+
+        They move its prediction no more than a typical unselected input does, or by under a
+        twentieth of the largest impact, and its held-out loss does not show that it needs them.
+        """
+        others = self.impact[~self.kept & np.isfinite(self.impact)]
+        typical = min(np.median(others), self._largest_impact / 4) if len(others) else 0.0
+        is_small = self.impact <= max(typical, self._largest_impact / 20)
+        small = {self._feature_names[j] for j in np.flatnonzero(is_small)}
+        return [name for name, by in self.found_by.items() if by == ("scan",) and name in small]
+
+    @property
+    def leaned_on(self) -> list[str]:
+        """Unselected inputs that a model of untouched training leans on: it may be overfitting.
+
+        Each has over a quarter of the largest impact. The largest comes first.
+        """
+        is_large = self.is_tested & ~self.kept & (self.impact > self._largest_impact / 4)
+        by_size = [self._feature_names[j] for j in np.argsort(-self.impact) if is_large[j]]
+        return by_size if self.is_untouched else []
+
+    @property
+    def _largest_impact(self) -> float:
+        return float(np.nan_to_num(self.impact).max(initial=0))
+
+    @property
     def _passes_threshold(self) -> np.ndarray:
         levels = rules.whole_level(self.mirror_q_values, self.p_values is not None)
         return np.asarray(self.mask & (levels <= self.fdr))
@@ -301,21 +190,21 @@ class Selection:
     def frequency(self) -> np.ndarray:
         """The share of the runs that select each feature at this level."""
         if self.n_runs == 1:
-            return _frozen(self.mask)
+            return frozen(self.mask)
         runs = zip(self.runs, self.run_decoys, self.run_p_values, strict=True)
         levels = [self._joined(rules.mirror_q_values(m, k), p) for m, k, p in runs]
-        return _frozen(np.mean(np.array(levels) <= self.fdr, axis=0))
+        return frozen(np.mean(np.array(levels) <= self.fdr, axis=0))
 
     @property
     def kept(self) -> np.ndarray:
         """For each of ``feature_names``, whether it is selected or in a selected family."""
         members = [name for family in self.selected_families for name in family]
-        return _frozen(self.mask | np.isin(self._feature_names, members), bool)
+        return frozen(self.mask | np.isin(self._feature_names, members), bool)
 
     @property
     def column_mask(self) -> np.ndarray:
         """For each column of the input, whether it is a control or in a ``kept`` feature."""
-        return _frozen((self._feature_of < 0) | self.kept[self._feature_of], bool)
+        return frozen((self._feature_of < 0) | self.kept[self._feature_of], bool)
 
     @property
     def members(self) -> dict[str, list[str]]:
@@ -432,12 +321,6 @@ class Selection:
     # Pickles written by release 0.1 call it by this name.
     _from_dict = from_dict
 
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("A Selection is immutable. Use at(fdr) for another level.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError("A Selection is immutable.")
-
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_dict, (self.to_dict(),)
 
@@ -452,12 +335,6 @@ class Selection:
 
     def _repr_html_(self) -> str:
         return str(_display().as_html(self))
-
-
-def _frozen(values: Any, dtype: type = float) -> np.ndarray:
-    array: np.ndarray = np.array(values, dtype=dtype)
-    array.setflags(write=False)
-    return array
 
 
 def _display() -> ModuleType:
