@@ -20,11 +20,11 @@ from ..core.ranks import ALONE, Ask, Ranks
 from ..core.seeds import random_stream
 from ..data.design import CONTROL, Design
 from ..selection.evidence import Evidence
-from .regression import Rows
+from .output import OutputFit, fit_output
+from .regression import Whitening
 from .sample import Feature, choose_rows, read_features
-from .screen import Findings, Screen, findings_of
+from .screen import Screen, Screened, gather_screens
 from .targets import counted_rows, directions, read_targets
-from .verdicts import Verdicts, judge
 
 __all__ = ["scan"]
 
@@ -66,24 +66,24 @@ def scan(
     features = read_features(read, design, rows, n_copies, np.asarray(codes, bool), seed, ranks)
 
     def search(ask: Ask) -> Evidence:
-        def screen(*request: Any) -> Findings:
-            return findings_of(features, ask(request))
+        def screen(*request: Any) -> Screened:
+            return gather_screens(features, ask(request))
 
         values, sizes = read_targets(targets, weights, rows)
         rng = random_stream(seed, "scan")
         columns, sizes, overlap = directions(values, sizes, is_classes, follows)
         found = [
-            judge(features, column, Rows.weighted(follows, size), screen, rng)
+            fit_output(features, column, Whitening.weighted(follows, size), screen, rng)
             for column, size in track(list(zip(columns, sizes, strict=True)), "Scan")
         ]
-        inflation = max([overlap, *(verdicts.inflation for verdicts in found)])
+        inflation = max([overlap, *(fit.inflation for fit in found)])
         return _evidence(features, found, (n_copies, len(design.feature_names)), inflation)
 
     return ranks.led(search, Screen(features if ranks.rank else ranks.share_of(features)).answer)
 
 
 def _evidence(
-    features: list[Feature], found: list[Verdicts], shape: tuple[int, int], inflation: float
+    features: list[Feature], found: list[OutputFit], shape: tuple[int, int], inflation: float
 ) -> Evidence:
     """The surest direction of the target gives the belief. Their scores add up, by belief."""
     beliefs, explains_variance = np.zeros(shape[1]), np.zeros(shape[1], bool)
@@ -91,10 +91,10 @@ def _evidence(
     for feature in features if found else ():
         if (j := feature.number) == CONTROL:
             continue
-        each = np.array([verdicts.of[feature].belief for verdicts in found])
+        each = np.array([fit.of[feature].belief for fit in found])
         logs = each / (each.max() + 1e-300) @ [v.of[feature].log_shares for v in found]
         beliefs[j], scores[:, j] = each.max(), feature.in_given_order(logs)
         shares[:, j] = feature.in_given_order(softmax(logs))
-        explains_variance[j] = any(feature in verdicts.suspects for verdicts in found)
-    explained = float(np.mean([verdicts.explained for verdicts in found])) if found else 0.0
+        explains_variance[j] = any(feature in fit.explains_variance for fit in found)
+    explained = float(np.mean([fit.explained for fit in found])) if found else 0.0
     return Evidence(beliefs, shares, scores, explained, inflation, explains_variance)

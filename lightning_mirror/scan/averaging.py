@@ -15,12 +15,12 @@ import numpy as np
 from ..data.design import CONTROL
 from . import tuning
 from .model import Model, Slot
-from .regression import Rest
+from .regression import PartialFit
 from .sample import Feature
 from .terms import Term, best_of
 
 N_SMOOTH = len(tuning.SHAPE_VARIANCES)
-Acting = tuple[tuple[int, int], ...]
+Active = tuple[tuple[int, int], ...]
 """The features that act, by their place, and the copy of each."""
 
 
@@ -38,17 +38,17 @@ def average(
         and len(model.slots_of(slot.term.feature)) == 1
         and not model.pairs_of(slot)
     ]
-    if len(slots) < tuning.CROWD:
+    if len(slots) < tuning.FEWEST_AVERAGED:
         return {}
     rest, shared = model.without(*slots), _shared_filter([slot.term for slot in slots])
     typical = tuning.PRIOR_SIZE * float(np.median([slot.term.chi_squared for slot in slots]))
     inside = [_inside(model, slot, shared, typical) for slot in slots]
-    is_popular = 2 * sum(term.filter is shared for term, _ in inside) >= len(inside)
+    is_common = 2 * sum(term.filter is shared for term, _ in inside) >= len(inside)
 
     terms, blocks = [term for term, _ in inside], [block for _, block in inside]
     room = tuning.AVERAGED_COLUMNS // (N_SMOOTH * len(terms[0].feature.views))
     for term in list(filter(_is_plain, outside))[:room]:
-        is_shared = is_popular and term.feature.size == len(shared)
+        is_shared = is_common and term.feature.size == len(shared)
         terms.append(replace(term, filter=shared) if is_shared else term)
         blocks.append(_scaled(_smooth(terms[-1]), typical * np.array(tuning.SHAPE_VARIANCES)))
 
@@ -59,11 +59,11 @@ def average(
     sampler = _Sampler(blocks, rest, noise, [slot.term.copy for slot in slots])
     n_tested = len(model.copies()) + len(outside)
     # A filter of a feature's own was picked for this target, and so flatters it.
-    prices = [
-        0.0 if term.filter is shared else np.log(term.feature.size) + term.filter_price / 2
+    penalties = [
+        0.0 if term.filter is shared else np.log(term.feature.size) + term.filter_penalty / 2
         for term in terms
     ]
-    chances = sampler.run(n_tested, prices, rng)
+    chances = sampler.run(n_tested, penalties, rng)
     return {term.feature: chance for term, chance in zip(terms, chances, strict=True)}
 
 
@@ -87,15 +87,15 @@ def _inside(
     """A term's columns: the smooth shapes, then its own detail as far as that has shown itself."""
     rest, term = model.without(slot), slot.term
     if term.feature.size == len(shared):
-        alike = best_of([replace(term, filter=shared, free=None)], rest, model.no_partners)
-        if replace(alike, price=alike.price - tuning.SHARED_FILTER_CREDIT).beats(term):
+        alike = best_of([replace(term, filter=shared, free=None)], rest, model.no_cofactors)
+        if replace(alike, penalty=alike.penalty - tuning.SHARED_FILTER_CREDIT).improves_on(term):
             term = alike
     block, n_rows = _smooth(term), len(model.target)
     size = max(typical, n_rows * np.expm1(term.chi_squared / n_rows))
     variances = size * np.array(tuning.SHAPE_VARIANCES)
-    detail = term.columns(model.no_partners, slice(None))
+    detail = term.columns(model.no_cofactors, slice(None))
     beyond = term.chi_squared - rest.fit(block[term.copy][None]).chi_squared[0]
-    if beyond > tuning.PRICE * detail.shape[1]:
+    if beyond > tuning.AIC_PENALTY * detail.shape[1]:
         block = np.concatenate([block, detail], axis=1)
         variances = np.r_[variances, np.full(detail.shape[1], beyond / detail.shape[1])]
     return term, _scaled(block, variances)
@@ -121,7 +121,7 @@ class _Sampler:
     """Coefficients are integrated out. A priori each is normal, with the noise's variance."""
 
     def __init__(
-        self, blocks: list[np.ndarray], rest: Rest, noise: float, start: list[int]
+        self, blocks: list[np.ndarray], rest: PartialFit, noise: float, start: list[int]
     ) -> None:
         self.n_copies = len(blocks[0])
         self.ends = np.cumsum([0, *(self.n_copies * block.shape[1] for block in blocks)])
@@ -133,7 +133,7 @@ class _Sampler:
             exact = white.astype(float)
             self.grams.append(exact @ exact.transpose(0, 2, 1) + np.eye(white.shape[1]))
         self.products = (self.columns @ rest.residual).astype(float) / np.sqrt(noise)
-        self.acting = dict(enumerate(start))
+        self.active = dict(enumerate(start))
         self._overlaps: dict[tuple[int, int], np.ndarray] = {}
         # The chain keeps coming back to the same few states.
         self._fit = lru_cache(2)(self._compute_fit)
@@ -143,42 +143,42 @@ class _Sampler:
         span = np.arange(self.ends[place], self.ends[place + 1])
         return span if copy is None else span.reshape(self.n_copies, -1)[copy]
 
-    def _compute_fit(self, acting: Acting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the acting columns: their overlaps with all, inverse Gram matrix and coefficients."""
-        spans = {one: self._span(*one) for one in acting}
-        if new := [one for one in acting if one not in self._overlaps]:
+    def _compute_fit(self, active: Active) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the active columns: their overlaps with all, inverse Gram matrix and coefficients."""
+        spans = {one: self._span(*one) for one in active}
+        if new := [one for one in active if one not in self._overlaps]:
             # One product for all of them, as each is a pass over every column.
             found = self.columns[np.concatenate([spans[one] for one in new])] @ self.columns.T
             ends = np.cumsum([len(spans[one]) for one in new])
             self._overlaps |= zip(new, np.split(found, ends[:-1]), strict=True)
         used = np.concatenate([np.empty(0, int), *spans.values()])
         nothing = np.empty((0, self.ends[-1]), np.float32)
-        overlaps = np.vstack([nothing, *(self._overlaps[one] for one in acting)])
+        overlaps = np.vstack([nothing, *(self._overlaps[one] for one in active)])
         inverse = np.linalg.inv(overlaps[:, used] + np.eye(len(used)))
         return overlaps, inverse, inverse @ self.products[used]
 
-    def run(self, n_tested: int, prices: list[float], rng: np.random.Generator) -> np.ndarray:
-        """(features, copies) probabilities. ``prices`` lower the features' log odds."""
+    def run(self, n_tested: int, penalties: list[float], rng: np.random.Generator) -> np.ndarray:
+        """(features, copies) probabilities. ``penalties`` lower the features' log odds."""
         count = len(self.grams)
         n_sweeps = int(np.clip(tuning.GIBBS_DRAWS // count, *tuning.GIBBS_SWEEPS))
         burn_in, totals = n_sweeps // 6, np.zeros((count, self.n_copies))
         for sweep in range(n_sweeps):
             # The more features act, the less evidence one more needs.
-            odds = (len(self.acting) + 1) / (n_tested - len(self.acting) + 1) / self.n_copies
+            odds = (len(self.active) + 1) / (n_tested - len(self.active) + 1) / self.n_copies
             for place in rng.permutation(count).tolist():
-                self.acting.pop(place, None)
-                evidence = self._log_evidence(place, tuple(sorted(self.acting.items())))
-                logs = np.append(evidence + np.log(odds) - prices[place], 0)
+                self.active.pop(place, None)
+                evidence = self._log_evidence(place, tuple(sorted(self.active.items())))
+                logs = np.append(evidence + np.log(odds) - penalties[place], 0)
                 chances = np.exp(logs - logs.max())
                 chances /= chances.sum()
                 totals[place] += chances[:-1] * (sweep >= burn_in)
                 copy = int(np.searchsorted(chances.cumsum(), rng.random()))
-                if copy < self.n_copies and len(self.acting) < tuning.MAX_TERMS:
-                    self.acting[place] = copy
+                if copy < self.n_copies and len(self.active) < tuning.MAX_TERMS:
+                    self.active[place] = copy
         return totals / (n_sweeps - burn_in)
 
-    def _compute_log_evidence(self, place: int, acting: Acting) -> np.ndarray:
-        overlaps, inverse, coefficients = self._fit(acting)
+    def _compute_log_evidence(self, place: int, active: Active) -> np.ndarray:
+        overlaps, inverse, coefficients = self._fit(active)
         span, gram = slice(*self.ends[place : place + 2]), self.grams[place]
         shared = overlaps[:, span].T.astype(float).reshape(*gram.shape[:2], len(inverse))
         left = gram - shared @ inverse @ shared.transpose(0, 2, 1)

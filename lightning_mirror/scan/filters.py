@@ -7,17 +7,17 @@ from functools import cache
 import numpy as np
 
 
-def _fading(n_steps: int, newest: int, memory: float) -> np.ndarray:
+def _exponential(n_steps: int, newest: int, memory: float) -> np.ndarray:
     ages = newest - np.arange(n_steps)
     return np.exp(-np.abs(ages) / memory) * (ages >= 0)
 
 
-def _bump(n_steps: int, centre: float, width: float) -> np.ndarray:
+def _gaussian(n_steps: int, centre: float, width: float) -> np.ndarray:
     return np.exp(-0.5 * ((np.arange(n_steps) - centre) / width) ** 2)
 
 
-def _ladder(first: float, ratio: float, limit: float) -> list[float]:
-    return [rung for power in range(24) if (rung := first * ratio**power) < limit]
+def _geometric(first: float, ratio: float, limit: float) -> list[float]:
+    return [value for power in range(24) if (value := first * ratio**power) < limit]
 
 
 def _stacked(profiles: list[np.ndarray], n_steps: int) -> np.ndarray:
@@ -29,11 +29,13 @@ def _stacked(profiles: list[np.ndarray], n_steps: int) -> np.ndarray:
 @cache
 def broad_filters(n_steps: int) -> np.ndarray:
     """A few profiles that between them show any effect too spread out for one lag to show."""
-    profiles = [_fading(n_steps, n_steps - 1, memory) for memory in _ladder(2, 4, 1.5 * n_steps)]
+    profiles = [
+        _exponential(n_steps, n_steps - 1, memory) for memory in _geometric(2, 4, 1.5 * n_steps)
+    ]
     if n_steps >= 12:
         count = int(np.log2(n_steps)) - 1
         centres = (np.arange(count) + 0.5) * n_steps / (count + 0.5)
-        profiles += [_bump(n_steps, centre, 0.4 * n_steps / count) for centre in centres]
+        profiles += [_gaussian(n_steps, centre, 0.4 * n_steps / count) for centre in centres]
     return _stacked(profiles, n_steps)
 
 
@@ -45,11 +47,11 @@ def nearby_lags(n_steps: int, peak: int) -> np.ndarray:
 def smooth_filters(n_steps: int, peak: int) -> np.ndarray:
     """Profiles that fade from the newest step, fade from ``peak``, or rise and fall about it."""
     newest = n_steps - 1
-    profiles = [_fading(n_steps, newest, memory) for memory in _ladder(1, 2, 1.5 * newest)]
+    profiles = [_exponential(n_steps, newest, memory) for memory in _geometric(1, 2, 1.5 * newest)]
     if peak < newest:
-        profiles += [_bump(n_steps, peak, width) for width in _ladder(1, 3, n_steps / 3)]
+        profiles += [_gaussian(n_steps, peak, width) for width in _geometric(1, 3, n_steps / 3)]
         start = min(newest, peak + 1)
-        profiles += [_fading(n_steps, start, memory) for memory in _ladder(3, 3, peak)]
+        profiles += [_exponential(n_steps, start, memory) for memory in _geometric(3, 3, peak)]
     return _stacked(profiles, n_steps)
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .regression import Regression, Rest, Rows
+from .regression import PartialFit, Regression, Whitening
 from .sample import Feature
-from .screen import Nominee
+from .screen import Candidate
 from .terms import Term, best_of
 
 
@@ -25,7 +25,7 @@ class Pair:
 
     factors: dict[Slot, np.ndarray]
 
-    def partner_of(self, slot: Slot) -> np.ndarray:
+    def cofactor_of(self, slot: Slot) -> np.ndarray:
         return next(factor for other, factor in self.factors.items() if other is not slot)
 
     def product(self) -> np.ndarray:
@@ -38,13 +38,13 @@ def unit(values: np.ndarray) -> np.ndarray:
 
 
 class Model:
-    def __init__(self, target: np.ndarray, rows: Rows) -> None:
+    def __init__(self, target: np.ndarray, rows: Whitening) -> None:
         self.target, self.regression = target, Regression(target, rows)
         self.slots: list[Slot] = []
         self.pairs: list[Pair] = []
-        self.no_partners = np.empty((0, len(target)), np.float32)
+        self.no_cofactors = np.empty((0, len(target)), np.float32)
 
-    def on_rows(self, rows: Rows) -> None:
+    def rewhiten(self, rows: Whitening) -> None:
         """Keep the terms, and fit them to rows that are whitened otherwise."""
         self.regression = Regression(self.target, rows)
         for slot in self.slots:
@@ -53,12 +53,12 @@ class Model:
     def copies(self) -> dict[Feature, int]:
         return {slot.term.feature: slot.term.copy for slot in self.slots}
 
-    def held(self) -> dict[Feature, Nominee]:
+    def included(self) -> dict[Feature, Candidate]:
         """The best term of each feature."""
         terms = sorted((slot.term for slot in self.slots), key=lambda term: term.score)
-        return {t.feature: Nominee(t.score, t.feature, t.copy, t.peak) for t in terms}
+        return {t.feature: Candidate(t.score, t.feature, t.copy, t.peak) for t in terms}
 
-    def make_way(self, term: Term) -> None:
+    def drop_other_copies(self, term: Term) -> None:
         """Drop the terms of the feature's other copies."""
         for slot in self.slots_of(term.feature):
             if slot.term.copy != term.copy:
@@ -70,31 +70,31 @@ class Model:
     def pairs_of(self, slot: Slot) -> list[Pair]:
         return [pair for pair in self.pairs if slot in pair.factors]
 
-    def partners(self, slot: Slot) -> np.ndarray:
-        return np.vstack([self.no_partners, *(p.partner_of(slot) for p in self.pairs_of(slot))])
+    def cofactors(self, slot: Slot) -> np.ndarray:
+        return np.vstack([self.no_cofactors, *(p.cofactor_of(slot) for p in self.pairs_of(slot))])
 
-    def without(self, *slots: Slot) -> Rest:
+    def without(self, *slots: Slot) -> PartialFit:
         pairs = [pair for slot in slots for pair in self.pairs_of(slot)]
         return self.regression.without({*slots, *pairs})
 
     def add(self, slot: Slot) -> None:
-        self.make_way(slot.term)
+        self.drop_other_copies(slot.term)
         self.slots.append(slot)
         self.put(slot, slot.term)
 
     def put(self, slot: Slot, term: Term) -> None:
-        """``term`` must have been fitted with the slot's partners."""
+        """``term`` must have been fitted with the slot's cofactors."""
         slot.term = term
         alone = replace(term, curves=term.curves[:1])
         own_copy = slice(term.copy, term.copy + 1)
-        self.regression.put(slot, alone.columns(self.no_partners, own_copy)[0])
+        self.regression.put(slot, alone.columns(self.no_cofactors, own_copy)[0])
         if pairs := self.pairs_of(slot):
             for pair, factor in zip(pairs, term.effects()[1:], strict=True):
                 pair.factors[slot] = unit(factor)
                 self.regression.put(pair, pair.product())
 
     def refit(self, slot: Slot) -> None:
-        self.put(slot, best_of([slot.term], self.without(slot), self.partners(slot)))
+        self.put(slot, best_of([slot.term], self.without(slot), self.cofactors(slot)))
 
     def join(self, pair: Pair) -> None:
         self.pairs.append(pair)
@@ -115,11 +115,11 @@ class Model:
         self.slots.remove(slot)
         self.regression.remove(slot)
 
-    def contest(self, feature: Feature) -> np.ndarray:
+    def score_copies(self, feature: Feature) -> np.ndarray:
         """The score of each copy in all of a feature's terms. The best takes them over."""
         slots = self.slots_of(feature)
         rest = self.without(*slots)
-        blocks = [slot.term.columns(self.partners(slot), slice(None)) for slot in slots]
+        blocks = [slot.term.columns(self.cofactors(slot), slice(None)) for slot in slots]
         fits = rest.fit(blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1))
         winner = int(fits.chi_squared.argmax())
         inflation = rest.inflation(fits, winner)

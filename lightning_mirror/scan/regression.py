@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .tuning import OUTLIER, PRICE
+from .tuning import AIC_PENALTY, OUTLIER
 
 # Relative to a column's size: well above the rounding of single precision.
 RIDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Rows in time order, less ``memory`` times the row before. Rows are always the last axis.
+class Whitening:
+    """Takes ``memory`` times the row before from each row. Rows are always the last axis.
 
     ``roots`` are the square roots of the rows' weights, which average 1; None if all are equal.
     """
@@ -26,7 +26,7 @@ class Rows:
     roots: np.ndarray | None = None
 
     @classmethod
-    def weighted(cls, follows: np.ndarray, weights: np.ndarray) -> Rows:
+    def weighted(cls, follows: np.ndarray, weights: np.ndarray) -> Whitening:
         if np.ptp(weights) <= 1e-6 * weights.max():
             return cls(follows)
         counts, roots = weights > 0, np.sqrt(weights / weights.mean()).astype(np.float32)
@@ -72,11 +72,11 @@ class Fits(NamedTuple):
     freedom: np.ndarray
 
     def scores(self, inflation: float = 1.0) -> np.ndarray:
-        return self.chi_squared / inflation - PRICE * self.freedom
+        return self.chi_squared / inflation - AIC_PENALTY * self.freedom
 
 
 class Regression:
-    def __init__(self, target: np.ndarray, rows: Rows) -> None:
+    def __init__(self, target: np.ndarray, rows: Whitening) -> None:
         self.rows, self.target = rows, rows.whiten(target)
         self.columns = np.empty((0, len(target)), np.float32)
         self.gram = np.empty((0, 0))
@@ -102,22 +102,22 @@ class Regression:
         self.columns = np.vstack([self.columns, new])
         self.owners += [owner] * len(new)
 
-    def without(self, owners: Collection[object] = ()) -> Rest:
-        return Rest(self, self.kept_without(owners))
+    def without(self, owners: Collection[object] = ()) -> PartialFit:
+        return PartialFit(self, self.kept_without(owners))
 
 
-class Rest:
+class PartialFit:
     """The fit of some of a regression's columns, beside which candidates are tried."""
 
     def __init__(self, regression: Regression, kept: np.ndarray) -> None:
         self.rows, self.columns = regression.rows, regression.columns[kept]
         gram = regression.gram[np.ix_(kept, kept)] + RIDGE * np.eye(len(kept))
-        self.unmix = np.linalg.inv(np.linalg.cholesky(gram))
+        self.inverse_root = np.linalg.inv(np.linalg.cholesky(gram))
         self.residual = self.unexplained(regression.target)
         self.squares = float(self.residual @ self.residual) + 1e-9
 
     def unexplained(self, values: np.ndarray) -> np.ndarray:
-        weights = values @ self.columns.T @ self.unmix.T @ self.unmix
+        weights = values @ self.columns.T @ self.inverse_root.T @ self.inverse_root
         return values - weights.astype(np.float32) @ self.columns
 
     def fit(self, blocks: np.ndarray) -> Fits:
@@ -126,7 +126,7 @@ class Rest:
         count, width, n_rows = blocks.shape
         flat = blocks.reshape(-1, n_rows)
         gram = (blocks @ blocks.transpose(0, 2, 1)).astype(float)
-        shared = (flat @ self.columns.T @ self.unmix.T).reshape(count, width, -1)
+        shared = (flat @ self.columns.T @ self.inverse_root.T).reshape(count, width, -1)
         ridge = RIDGE * np.einsum("cii->ci", gram) + 1e-7 * n_rows
         gram += ridge[:, None] * np.eye(width) - shared @ shared.transpose(0, 2, 1)
         inverse, products = np.linalg.inv(gram), (flat @ self.residual).reshape(count, width)
@@ -148,7 +148,7 @@ class Rest:
         apart = float(effect @ effect) * float(left @ left) / len(left) + 1e-30
         together = float(np.square(effect) @ np.square(left))
         variance = float(left @ left) / len(left) + 1e-12
-        robust = _tempered(self.residual, variance) - _tempered(left, variance)
+        robust = _robust_squares(self.residual, variance) - _robust_squares(left, variance)
         by_outliers = float(fits.chi_squared[candidate]) / max(robust, 1.0)
         return (
             (1 + both)
@@ -157,7 +157,7 @@ class Rest:
         )
 
 
-def _tempered(residual: np.ndarray, variance: float) -> float:
+def _robust_squares(residual: np.ndarray, variance: float) -> float:
     """The sum of squares in units of ``variance``, with outliers counted by their logarithm."""
     squares = np.square(residual, dtype=float) / variance
     far = squares[squares > OUTLIER**2]

@@ -8,14 +8,14 @@ from functools import cache
 import numpy as np
 
 from .filters import free_directions, nearby_lags, smooth_filters
-from .regression import Rest
+from .regression import PartialFit
 from .sample import Feature
-from .tuning import CODE_PIECES, FREE_LAGS, PIECES, PRICE, USUAL_PIECES
+from .tuning import AIC_PENALTY, CODE_PIECES, FREE_LAGS, PIECES, USUAL_PIECES
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """``curves`` is (1 + partners, pieces): the term's own effect, then its factor in each pair.
+    """``curves`` is (1 + cofactors, pieces): the term's own effect, then its factor in each pair.
 
     ``free`` holds the directions in which the filter was fitted, if it was.
     """
@@ -28,17 +28,17 @@ class Term:
     knots: np.ndarray = field(default_factory=lambda: np.empty(0))
     curves: np.ndarray = field(default_factory=lambda: np.empty(0))
     chi_squared: float = 0.0
-    price: float = 0.0
+    penalty: float = 0.0
     inflation: float = 1.0
 
     @property
     def score(self) -> float:
-        return self.chi_squared / self.inflation - self.price
+        return self.chi_squared / self.inflation - self.penalty
 
-    def beats(self, other: Term) -> bool:
+    def improves_on(self, other: Term) -> bool:
         """On one scale, or a worse fit could win by leaving tamer residuals."""
         inflation = min(self.inflation, other.inflation)
-        return (self.chi_squared - other.chi_squared) / inflation > self.price - other.price
+        return (self.chi_squared - other.chi_squared) / inflation > self.penalty - other.penalty
 
     @property
     def peak(self) -> int:
@@ -49,8 +49,8 @@ class Term:
         return bool(self.feature.is_code[self.peak // self.feature.n_steps])
 
     @property
-    def filter_price(self) -> float:
-        return 0.0 if self.free is None else PRICE * (len(self.free) - 1)
+    def filter_penalty(self) -> float:
+        return 0.0 if self.free is None else AIC_PENALTY * (len(self.free) - 1)
 
     def index(self) -> np.ndarray:
         return self.feature.filtered(self.filter[None], self.copy)[0]
@@ -59,28 +59,28 @@ class Term:
         """Each curve at each row."""
         return self.curves @ ramps(self.index()[None], self.knots[None])[0]
 
-    def columns(self, partners: np.ndarray, copies: slice) -> np.ndarray:
+    def columns(self, cofactors: np.ndarray, copies: slice) -> np.ndarray:
         """(copies, columns, rows): what refits the curves, and the filter to first order."""
         indices = self.feature.filtered(self.filter[None], copies)[:, 0]
-        block = _times(ramps(indices, self.knots[None]), partners)
+        block = _times(ramps(indices, self.knots[None]), cofactors)
         if self.free is None:
             return block
         changes = self.feature.filtered(self.free, copies)
-        changes *= self.slopes(indices, partners)[:, None]
+        changes *= self.slopes(indices, cofactors)[:, None]
         return np.concatenate([block, changes], axis=1)
 
-    def slopes(self, indices: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    def slopes(self, indices: np.ndarray, cofactors: np.ndarray) -> np.ndarray:
         """Over a wide step, since a narrow piece's own slope is mostly noise."""
         step = np.float32(0.25 * indices[0].std() + 1e-6)
         rise = ramps(indices + step, self.knots[None]) - ramps(indices - step, self.knots[None])
         slopes = self.curves @ rise / (2 * step)
-        return slopes[:, 0] + (slopes[:, 1:] * partners).sum(axis=1)
+        return slopes[:, 0] + (slopes[:, 1:] * cofactors).sum(axis=1)
 
 
-def new_term(feature: Feature, copy: int, view: int, carry: float = 0.0) -> Term:
+def new_term(feature: Feature, copy: int, view: int, ar_slope: float = 0.0) -> Term:
     term = Term(feature, copy, feature.filter_of(view))
-    if carry:
-        term.filter[view - 1] = -carry
+    if ar_slope:
+        term.filter[view - 1] = -ar_slope
     return replace(term, pieces=CODE_PIECES) if term.is_code else term
 
 
@@ -123,19 +123,19 @@ def ramps(indices: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.clip(result, 0, 1, out=result)
 
 
-def _times(block: np.ndarray, partners: np.ndarray) -> np.ndarray:
-    if not len(partners):
+def _times(block: np.ndarray, cofactors: np.ndarray) -> np.ndarray:
+    if not len(cofactors):
         return block
     centred = block - block.mean(axis=2, keepdims=True)
-    return np.concatenate([block, *(centred * partner for partner in partners)], axis=1)
+    return np.concatenate([block, *(centred * cofactor for cofactor in cofactors)], axis=1)
 
 
-def best_of(terms: list[Term], rest: Rest, partners: np.ndarray) -> Term:
+def best_of(terms: list[Term], rest: PartialFit, cofactors: np.ndarray) -> Term:
     """Fit the curves of terms with equally many pieces, and keep the best."""
-    return fit_all(terms, rest, partners, count=1)[0]
+    return fit_all(terms, rest, cofactors, count=1)[0]
 
 
-def fit_all(terms: list[Term], rest: Rest, partners: np.ndarray, count: int) -> list[Term]:
+def fit_all(terms: list[Term], rest: PartialFit, cofactors: np.ndarray, count: int) -> list[Term]:
     """The best ``count`` of these terms, fitted, best first."""
     first = terms[0]
     if all(term.feature is first.feature and term.copy == first.copy for term in terms):
@@ -143,10 +143,10 @@ def fit_all(terms: list[Term], rest: Rest, partners: np.ndarray, count: int) -> 
     else:
         indices = np.array([term.index() for term in terms])
     knots = place_knots(indices, first.pieces)
-    fits = rest.fit(_times(ramps(indices, knots), partners))
-    prices = np.array([term.filter_price for term in terms])
+    fits = rest.fit(_times(ramps(indices, knots), cofactors))
+    penalties = np.array([term.filter_penalty for term in terms])
     fitted = []
-    for place in np.argsort(prices - fits.scores(first.inflation))[:count]:
+    for place in np.argsort(penalties - fits.scores(first.inflation))[:count]:
         inflation = rest.inflation(fits, place)
         curves = fits.coefficients[place].reshape(-1, first.pieces)
         fitted.append(
@@ -155,14 +155,14 @@ def fit_all(terms: list[Term], rest: Rest, partners: np.ndarray, count: int) -> 
                 knots=knots[place],
                 curves=curves,
                 chi_squared=float(fits.chi_squared[place]),
-                price=float(PRICE * fits.freedom[place] + prices[place]),
+                penalty=float(AIC_PENALTY * fits.freedom[place] + penalties[place]),
                 inflation=inflation,
             )
         )
     return fitted
 
 
-def refine(term: Term, rest: Rest, partners: np.ndarray, hint: int | None = None) -> Term:
+def refine(term: Term, rest: PartialFit, cofactors: np.ndarray, hint: int | None = None) -> Term:
     """The term with a better filter and number of pieces. ``hint`` is a view worth trying."""
     feature, n_steps = term.feature, term.feature.n_steps
     column, step = divmod(term.peak, n_steps)
@@ -175,30 +175,30 @@ def refine(term: Term, rest: Rest, partners: np.ndarray, hint: int | None = None
         filters = np.vstack([filters, feature.filter_of(hint)])
     coarse = replace(term, pieces=min(term.pieces, USUAL_PIECES))
     others = [replace(coarse, filter=weights, free=None) for weights in filters]
-    best = best_of([coarse, *others], rest, partners)
+    best = best_of([coarse, *others], rest, cofactors)
     if best.pieces != term.pieces:
-        term = best_of([term, replace(best, pieces=term.pieces)], rest, partners)
+        term = best_of([term, replace(best, pieces=term.pieces)], rest, cofactors)
     else:
         term = best
     if term.is_code:
-        return best_of([replace(term, pieces=CODE_PIECES)], rest, partners)
+        return best_of([replace(term, pieces=CODE_PIECES)], rest, cofactors)
     for count in sorted({min(count, feature.size) for count in FREE_LAGS} - {1}):
-        term = _with_free_filter(term, rest, partners, count)
+        term = _with_free_filter(term, rest, cofactors, count)
     for pieces in [pieces for pieces in PIECES if pieces != term.pieces]:
-        rival = best_of([replace(term, pieces=pieces)], rest, partners)
-        term = rival if rival.beats(term) else term
+        alternative = best_of([replace(term, pieces=pieces)], rest, cofactors)
+        term = alternative if alternative.improves_on(term) else term
     return term
 
 
-def _with_free_filter(term: Term, rest: Rest, partners: np.ndarray, count: int) -> Term:
-    """One Gauss-Newton step on the filter, if it pays its price."""
+def _with_free_filter(term: Term, rest: PartialFit, cofactors: np.ndarray, count: int) -> Term:
+    """One Gauss-Newton step on the filter, if it pays its penalty."""
     feature = term.feature
     free = free_directions(len(feature.is_code), feature.n_steps, term.peak, count)
     widest = free if term.free is None or len(term.free) < len(free) else term.free
-    fits = rest.fit(replace(term, free=free).columns(partners, slice(term.copy, term.copy + 1)))
+    fits = rest.fit(replace(term, free=free).columns(cofactors, slice(term.copy, term.copy + 1)))
     if fits.scores(term.inflation)[0] <= term.score:
         return term
     weights = term.filter + fits.coefficients[0, -len(free) :] @ free
     moved = replace(term, filter=weights / (np.abs(weights).sum() + np.float32(1e-20)), free=widest)
-    moved = best_of([moved], rest, partners)
-    return moved if moved.beats(term) else term
+    moved = best_of([moved], rest, cofactors)
+    return moved if moved.improves_on(term) else term

@@ -20,10 +20,10 @@ CORE = 0.45
 # A lag profile is fitted freely in the few lags around its peak, or in all, pooled to this many.
 FREE_LAGS = (5, 32)
 
-# Akaike's price for a degree of freedom. With it, chance scores about alike in every size of term.
-PRICE = 2.0
+# Akaike's penalty for a degree of freedom. With it, terms of any size score alike on noise.
+AIC_PENALTY = 2.0
 # A term may enter this far below the best score that chance would give. Refits may raise it.
-LENIENCY = 4.0
+ENTRY_MARGIN = 4.0
 
 # Residuals beyond this many standard deviations are outliers, and fitting one earns little more.
 OUTLIER = 3.0
@@ -36,20 +36,20 @@ SMALL_GAIN = 0.02
 MAX_TERMS = 48
 MAX_TERMS_A_FEATURE = 3
 MAX_PAIRS = 6
-NOMINEES = 32
+CANDIDATES = 32
 # Partners are sought for this many terms, and for as many features outside the model.
-ANCHORS = 6
+PARENTS = 6
 # A round stops adding terms once they score under this share of its first: the screen is stale.
-STALE = 0.1
+RESCREEN_SHARE = 0.1
 # Another feature is fitted in a term's place if, unrefined, it has this share of the term's score.
-RIVAL = 0.75
+SWAP_SHARE = 0.75
 # Two terms are alike if their indices correlate by this much.
-ALIKE = 0.7
+COLLINEAR = 0.7
 # Above this autocorrelation of the residuals, the search is repeated on whitened rows.
 SLOW_RESIDUALS = 0.3
 
 # Models are averaged if at least this many features act on their own. With fewer, one model does.
-CROWD = 5
+FEWEST_AVERAGED = 5
 # A feature's effect is expected to be this many times the median term's score, which leaves out
 # what its neighbours share. It is mostly monotone: these are its shapes' shares, smoothest first.
 PRIOR_SIZE = 3.0
@@ -62,8 +62,8 @@ GIBBS_DRAWS = 2400
 GIBBS_SWEEPS = (20, 60)
 
 # A gate's opening is the tanh of its score above chance, in units of this.
-SURE = 15.0
+BELIEF_SCALE = 15.0
 # A feature may explain the residuals' size, by this many times the score of chance.
-SUSPECT = 4.0
+VARIANCE_SCORE = 4.0
 # Copies share a gate by their likelihoods, to the power of one over this: the terms are inexact.
 TEMPERATURE = 2.0

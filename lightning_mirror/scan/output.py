@@ -10,77 +10,81 @@ import numpy as np
 from . import tuning
 from .averaging import average
 from .model import Model, Slot
-from .regression import Rows
+from .regression import Whitening
 from .sample import Feature
 from .screen import Screening
-from .search import Search, chance_score
+from .search import Search, null_score
 
 
-class Verdict(NamedTuple):
+class Support(NamedTuple):
     """How sure it is that some copy acts, and the logarithms of the copies' shares in that."""
 
     belief: float
     log_shares: np.ndarray
 
 
-class Verdicts(NamedTuple):
+class OutputFit(NamedTuple):
     """``inflation`` is how far slow residuals mislead a fit that takes rows as independent.
 
-    ``suspects`` explain the size of the residuals, as a factor of a product that no term fits does.
+    ``explains_variance`` holds the features that explain the size of the residuals.
     """
 
-    of: dict[Feature, Verdict]
-    suspects: set[Feature]
+    of: dict[Feature, Support]
+    explains_variance: set[Feature]
     inflation: float
     explained: float
 
 
-def judge(
+def fit_output(
     features: list[Feature],
     target: np.ndarray,
-    plain: Rows,
+    plain: Whitening,
     screen: Screening,
     rng: np.random.Generator,
-) -> Verdicts:
+) -> OutputFit:
     """Search; if the residuals are slow, again on whitened rows, which shows far weaker effects."""
-    chance = chance_score(features)
+    chance = null_score(features)
     model = Model(target, plain)
     search = Search(features, model, screen)
-    contests = search.run(tuning.MAX_ROUNDS)
+    copy_scores = search.run(tuning.MAX_ROUNDS)
     first_terms = [slot.term for slot in model.slots]
     memory = plain.autocorrelation(model.without().residual)
     explained = 1 - model.without().squares / len(target)
     is_slow = memory > tuning.SLOW_RESIDUALS and plain.follows.mean() > 0.5
     if is_slow:
-        model.on_rows(replace(plain, memory=memory))
+        model.rewhiten(replace(plain, memory=memory))
         search = Search(features, model, screen)
-        contests = search.run(tuning.WHITENED_ROUNDS)
-    verdicts = {feature: _verdict(contest, chance) for feature, contest in contests.items()}
+        copy_scores = search.run(tuning.WHITENED_ROUNDS)
+    support = {
+        feature: _support(score_copies, chance) for feature, score_copies in copy_scores.items()
+    }
     for feature, chances in average(model, search.terms_outside(), rng).items():
-        verdicts[feature] = Verdict(float(chances.sum()), np.log(chances + 1e-300))
+        support[feature] = Support(float(chances.sum()), np.log(chances + 1e-300))
 
     # Whitening also explains away a target's own distant past, and much of any slow driver.
-    lost = [term for term in first_terms if is_slow and verdicts[term.feature].belief < 0.5]
+    lost = [term for term in first_terms if is_slow and support[term.feature].belief < 0.5]
     if lost:
-        model.on_rows(plain)
+        model.rewhiten(plain)
         for term in lost:
             if not model.slots_of(term.feature):
                 model.add(Slot(replace(term, curves=term.curves[:1])))
         for feature in dict.fromkeys(term.feature for term in lost):
-            again = _verdict(model.contest(feature), chance)
-            verdicts[feature] = max(verdicts[feature], again, key=lambda one: one.belief)
-    suspects = _suspects(search.spreads, chance)
-    return Verdicts(verdicts, suspects, (1 + memory) / (1 - memory), explained)
+            again = _support(model.score_copies(feature), chance)
+            support[feature] = max(support[feature], again, key=lambda one: one.belief)
+    explains_variance = _explaining_variance(search.scale_scores, chance)
+    return OutputFit(support, explains_variance, (1 + memory) / (1 - memory), explained)
 
 
-def _suspects(spreads: dict[Feature, np.ndarray], chance: float) -> set[Feature]:
+def _explaining_variance(scale_scores: dict[Feature, np.ndarray], chance: float) -> set[Feature]:
     """One copy must stand far above the others, so that no neighbour can be the cause."""
-    ranked = {feature: np.sort(scores) for feature, scores in spreads.items() if len(scores) > 1}
-    bar = tuning.SUSPECT * chance
+    ranked = {
+        feature: np.sort(scores) for feature, scores in scale_scores.items() if len(scores) > 1
+    }
+    bar = tuning.VARIANCE_SCORE * chance
     return {feature for feature, s in ranked.items() if s[-1] > max(2 * s[-2], s[-2] + bar)}
 
 
-def _verdict(scores: np.ndarray, chance: float) -> Verdict:
+def _support(scores: np.ndarray, chance: float) -> Support:
     """No belief at all up to the score that chance would give."""
-    belief = np.tanh(max(0.0, scores.max() - chance) / tuning.SURE)
-    return Verdict(float(belief), scores / (2 * tuning.TEMPERATURE))
+    belief = np.tanh(max(0.0, scores.max() - chance) / tuning.BELIEF_SCALE)
+    return Support(float(belief), scores / (2 * tuning.TEMPERATURE))
