@@ -44,14 +44,16 @@ def select(options: dict[str, Any], words: Sequence[str]) -> None:
         taken("target", "lookback", "horizon", *SERIES_OPTIONS),
     )
 
-    alerts = _Alerts()
+    alerts = _Warnings()
     with alerts.caught(), progress(not is_quiet):
         inputs = series_inputs(read_table(file, **reading), **windowing)
         groups = _groups(inputs, options.get("controls"), together, is_grouped)
         if options["model"] != "linear":
-            alerts.go_live()
+            alerts.print_from_now()
         selection = select_from(replace(inputs, groups=groups), **options)
-    about_data = [text for text in alerts.heard if text not in selection.diagnostics.warnings]
+    about_data = [
+        text for text in alerts.caught_texts if text not in selection.diagnostics.warnings
+    ]
     selection = selection.replace(
         notes=dict.fromkeys([*selection.notes, *about_data]),
         alerts=dict.fromkeys([*selection.alerts, *about_data]),
@@ -75,34 +77,36 @@ def select(options: dict[str, Any], words: Sequence[str]) -> None:
         print(f"Wrote {', '.join(OUTPUTS)} to {folder}", file=sys.stderr)
 
 
-class _Alerts:
+class _Warnings:
     """The package's warnings, each printed once. Ahead of long work they are printed at once."""
 
     def __init__(self) -> None:
-        self.heard: list[str] = []
+        self.caught_texts: list[str] = []
         self.shown: set[str] = set()
-        self.is_live = False
+        self.is_printing = False
 
     @contextmanager
     def caught(self) -> Iterator[None]:
         show_other = warnings.showwarning
 
-        def hear(message: Warning | str, category: type[Warning], *more: Any, **named: Any) -> None:
+        def record(
+            message: Warning | str, category: type[Warning], *more: Any, **named: Any
+        ) -> None:
             if not issubclass(category, MirrorWarning):
                 show_other(message, category, *more, **named)
                 return
-            self.heard.append(str(message))
-            if self.is_live:
+            self.caught_texts.append(str(message))
+            if self.is_printing:
                 self.show(str(message))
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", MirrorWarning)
-            warnings.showwarning = hear
+            warnings.showwarning = record
             yield
 
-    def go_live(self) -> None:
-        self.is_live = True
-        for text in self.heard:
+    def print_from_now(self) -> None:
+        self.is_printing = True
+        for text in self.caught_texts:
             self.show(text)
 
     def show(self, text: str) -> None:

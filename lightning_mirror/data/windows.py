@@ -19,12 +19,13 @@ from ..tables.notes import Notes
 from ..tables.options import FIRST_RULES, SeriesOptions
 from ..tables.series import Series
 from ..tables.steps import time_in_words
-from ..tables.tuning import MAX_LEVELS
 from .inputs import Inputs
 from .sliding import slide
 from .table_inputs import TableInputs
 
 SERIES_OPTIONS = tuple(field.name for field in fields(SeriesOptions))
+# A text column with more values is not tested: each value costs a column at every lag.
+MAX_LEVELS = 50
 
 
 class Windows(tuple[np.ndarray, np.ndarray, list[str]]):
@@ -88,8 +89,8 @@ def lag_windows(
     require_memory(len(inputs.rows) * inputs.X[0].nbytes, "Unfolding the windows")
     X = inputs.X[inputs.rows]
     windows = Windows((X, inputs.y, list(inputs.names or ())))
-    spare = {name: steps[inputs.rows] for name, steps in inputs.spare.items()}
-    windows.inputs = replace(inputs, X=X, rows=None, spare=spare)
+    set_aside = {name: steps[inputs.rows] for name, steps in inputs.set_aside.items()}
+    windows.inputs = replace(inputs, X=X, rows=None, set_aside=set_aside)
     return windows
 
 
@@ -117,7 +118,7 @@ def series_inputs(
         raise ValueError("The table has no column to test.")
     names = list(column_names([name for name, _ in columns], len(columns)))
     values = np.column_stack([column for _, column in columns])
-    spare, spare_sets = _encoded(seen[[n for n in seen if n in table.untested]], None)
+    set_aside, set_aside_one_hot = _encoded(seen[[n for n in seen if n in table.untested]], None)
     reread = partial(
         series_inputs, frame.copy(deep=False), target=target, lookback=lookback, horizon=horizon
     )
@@ -141,9 +142,12 @@ def series_inputs(
         warnings=tuple(table.notes.warnings),
         advice=tuple(table.notes.advice),
         question=_question(table, lookback, horizon),
-        spare={name: slide(column[:, None], lookback)[..., 0] for name, column in spare},
-        places={name: bisect(positions, position[spare_sets.get(name, name)]) for name, _ in spare},
-        spare_sets=spare_sets,
+        set_aside={name: slide(column[:, None], lookback)[..., 0] for name, column in set_aside},
+        places={
+            name: bisect(positions, position[set_aside_one_hot.get(name, name)])
+            for name, _ in set_aside
+        },
+        set_aside_one_hot=set_aside_one_hot,
         reread=partial(reread, **options | {"rules": FIRST_RULES}) if table.layout.infers else None,
     )
 

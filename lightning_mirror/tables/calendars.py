@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .dates import MONTH_NAMES
+from .steps import DAY
 
 PART_NAMES = {
     "year": "year|years|yr|yy|yyyy|y|jahr|année|annee|año|ano|anno|jaar|rok|год|年|년",
@@ -30,7 +31,6 @@ LIMITS = {
     "minute": (0, 59),
     "second": (0, 59),
 }
-DAY_SECONDS = 86_400
 
 Columns = Mapping[str, pd.Series]
 """The columns that hold whole numbers, as floats."""
@@ -64,10 +64,10 @@ def month_numbers(column: pd.Series) -> pd.Series | None:
 
 
 def find_date(columns: Columns, is_given: bool = False) -> tuple[pd.Series, dict[str, str]] | None:
-    """The dates that a year and its parts give, and the part that each column plays.
+    """The dates that a year and its parts give, and which part each column is.
 
-    A column plays a part if its values fit, and either its name says so or it counts as that
-    part does. ``is_given``: the user named these columns, so fitting is enough.
+    A column is taken for the month, say, if it is in range, and is either named so or steps as
+    a month does. ``is_given``: the user named these columns, so the range is enough.
     """
     for name in sorted(columns, key=lambda name: not is_named(name, "year")):
         years = _years(name, columns[name], is_given)
@@ -106,13 +106,13 @@ def _rest_of_date(
 
     months = take(
         "month",
-        lambda c: _ticks(12 * years + c, 0.95) and (c.nunique() == 12 or has_days(c)),
+        lambda c: _steps_by_one(12 * years + c, 0.95) and (c.nunique() == 12 or has_days(c)),
     )
     if months is not None:
         days = take("day", lambda c: _counts_days(years, months, c))
         return _dates(years, months, 1 if days is None else days), parts
     start = _dates(years, 1, 1)
-    days = take("day of the year", lambda c: c.max() >= 365 and _ticks(365 * years + c, 0.7))
+    days = take("day of the year", lambda c: c.max() >= 365 and _steps_by_one(365 * years + c, 0.7))
     if days is not None:
         return start + pd.to_timedelta(days - 1, unit="D"), parts
     if (quarters := take("quarter", lambda c: False)) is not None:
@@ -125,20 +125,22 @@ def _rest_of_date(
 def _counts_days(years: pd.Series, months: pd.Series, days: pd.Series) -> bool:
     # Working days step by one four times in five.
     return (
-        _within(days, 1, 31) and days.max() >= 28 and _ticks(372 * years + 31 * months + days, 0.7)
+        _within(days, 1, 31)
+        and days.max() >= 28
+        and _steps_by_one(372 * years + 31 * months + days, 0.7)
     )
 
 
 def _dates(years: pd.Series, months: pd.Series | int, days: pd.Series | int) -> pd.Series:
-    packed = (10_000 * years + 100 * months + days).astype("Int64").astype("string")
-    return pd.to_datetime(packed, format="%Y%m%d", errors="coerce")
+    parts = pd.DataFrame({"year": years, "month": months, "day": days})
+    return pd.to_datetime(parts, errors="coerce")
 
 
 def _within(column: pd.Series, low: float, high: float) -> bool:
     return bool(column.min() >= low and column.max() <= high)
 
 
-def _ticks(count: pd.Series, share: float) -> bool:
+def _steps_by_one(count: pd.Series, share: float) -> bool:
     """Whether a count, where it moves, mostly moves by one, and the same way."""
     steps = np.diff(count.dropna().to_numpy())
     steps = steps[steps != 0]
@@ -165,18 +167,18 @@ def find_time_of_day(
                 seconds = _seconds_of_day(name, columns[name], is_known)
             else:
                 seconds = size * columns[name] if _within(columns[name], *LIMITS[part]) else None
-            if name in parts or seconds is None or not (is_known or _fills(seconds, size)):
+            if name in parts or seconds is None or not (is_known or _divides_evenly(seconds, size)):
                 continue
             finer = times + pd.to_timedelta(seconds, unit="s")
             # In a panel the times still repeat, but the column counts on with the rows.
-            counts_on = is_known or _ticks(seconds / size, 0.9)
+            counts_on = is_known or _steps_by_one(seconds / size, 0.9)
             if n_distinct(finer) > (before if counts_on else 0.95 * len(times)):
                 times, parts[name] = finer, part
                 break
     return times, parts
 
 
-def _fills(seconds: pd.Series, size: int) -> bool:
+def _divides_evenly(seconds: pd.Series, size: int) -> bool:
     """Whether minutes or seconds with no such name are the even parts of an hour or a minute."""
     values = np.sort(seconds.dropna().unique()) / size
     is_even = np.array_equal(values, np.arange(len(values)) * 60 / len(values))
@@ -189,15 +191,20 @@ def _seconds_of_day(name: str, column: pd.Series, is_hour: bool) -> pd.Series | 
     if len(values) < 2 or values[0] < 0:
         return None
     is_whole = not (values % 1).any()
-    is_timely = is_hour or bool(re.search(r"(?i)time|zeit|period|interval|slot", name))
+    named_as_time = is_hour or bool(re.search(r"(?i)time|zeit|period|interval|slot", name))
     steps = np.diff(values)
     covers_day = len(values) >= 4 and (steps == steps[0]).all() and len(values) * steps[0] == 24
     if is_whole and values[-1] <= 25 and (is_hour or (covers_day and values[-1] <= 24)):
         return 3600 * column
-    if is_whole and is_timely and len(values) in (48, 50, 96, 100, 144, 288) and (steps == 1).all():
+    if (
+        is_whole
+        and named_as_time
+        and len(values) in (48, 50, 96, 100, 144, 288)
+        and (steps == 1).all()
+    ):
         n_parts = {50: 48, 100: 96}.get(len(values), len(values))  # A clock change adds an hour.
-        return (column - values[0]) * DAY_SECONDS / n_parts
-    if not is_timely:
+        return (column - values[0]) * DAY / n_parts
+    if not named_as_time:
         return None
     packed = column if is_whole else (100 * column).round()
     if packed.max() <= 2400 and (packed.dropna() % 100 < 60).all() and packed.max() >= 100:

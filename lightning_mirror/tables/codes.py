@@ -10,21 +10,14 @@ import numpy as np
 
 from ..core.arguments import quoted
 from .notes import Notes
-from .numbers import bare, is_number
-from .tuning import (
-    CODE_CHANCE,
-    CODE_CONTRAST,
-    CODE_NEIGHBOURS,
-    KNOWN_CODE_CHANCE,
-    MAX_CODED_LABELS,
-)
+from .numbers import MAX_CODED_LABELS, bare, is_number
 
 NINES = [
     round(10**digits - 10.0**-decimals, decimals)
     for digits in range(2, 10)
     for decimals in range(5)
 ]
-CUSTOMARY = np.array(
+COMMON_CODES = np.array(
     [
         *NINES,
         *(-nines for nines in NINES),
@@ -34,6 +27,16 @@ CUSTOMARY = np.array(
 )
 # Fill values of binary formats, such as 9.97e36, are at least this large.
 HUGE = 1e20
+# A value such as -99.99 is judged by how densely this many of its nearest values lie.
+CODE_NEIGHBOURS = 10
+# It is a code if its count has less than this chance at that density: small enough for a table
+# of hundreds of columns to draw no false warning.
+CODE_CHANCE = 1e-4
+# The chance that is enough once another column has shown the value to be a code.
+KNOWN_CODE_CHANCE = 0.05
+# Prices and rounded readings often repeat a value. Among other values a code must be this many
+# times as frequent as any neighbour; beyond them, this many of their spacings away.
+CODE_CONTRAST = 3
 
 
 def declared_codes(codes: Iterable[object], names: Sequence[str]) -> dict[str, list[str]]:
@@ -79,26 +82,26 @@ def warn_of_codes(columns: Mapping[str, np.ndarray], notes: Notes) -> None:
 
 def _codes_in(values: np.ndarray, counts: np.ndarray) -> list[float]:
     """The codes that one column shows by itself. ``values`` are distinct, and sorted."""
-    is_customary = np.abs(values) >= HUGE
-    places = np.searchsorted(values, CUSTOMARY)
+    is_common = np.abs(values) >= HUGE
+    places = np.searchsorted(values, COMMON_CODES)
     is_inside = places < len(values)
-    is_customary[places[is_inside][values[places[is_inside]] == CUSTOMARY[is_inside]]] = True
-    rest, rest_counts = values[~is_customary], counts[~is_customary]
-    if not len(rest) or is_customary.sum() > MAX_CODED_LABELS:
+    is_common[places[is_inside][values[places[is_inside]] == COMMON_CODES[is_inside]]] = True
+    rest, rest_counts = values[~is_common], counts[~is_common]
+    if not len(rest) or is_common.sum() > MAX_CODED_LABELS:
         return []
     codes = [
         float(code)
-        for code, count in zip(values[is_customary], counts[is_customary], strict=True)
-        if _is_apart(code, rest) or _stands_out(code, count, rest, rest_counts, CODE_CHANCE)
+        for code, count in zip(values[is_common], counts[is_common], strict=True)
+        if _is_outlying(code, rest) or _is_too_frequent(code, count, rest, rest_counts, CODE_CHANCE)
     ]
     # Any negative number may be a code, such as -200 or -1, if it is the least and recurs.
     least, others = rest[0], rest[1:]
     if least < 0 and rest_counts[0] >= 3 and len(others) >= 3:
         is_round = least == round(least)
         is_alone = others[0] >= 0 and (least <= -99 or len(others) > CODE_NEIGHBOURS)
-        is_apart = _is_apart(least, others) and (is_alone or (is_round and least <= -9))
-        is_heap = _stands_out(least, rest_counts[0], others, rest_counts[1:], CODE_CHANCE)
-        if is_apart or (is_heap and is_round and is_alone):
+        is_outlying = _is_outlying(least, others) and (is_alone or (is_round and least <= -9))
+        is_spike = _is_too_frequent(least, rest_counts[0], others, rest_counts[1:], CODE_CHANCE)
+        if is_outlying or (is_spike and is_round and is_alone):
             codes.append(float(least))
     return codes
 
@@ -111,18 +114,21 @@ def _shares_code(values: np.ndarray, counts: np.ndarray, code: float, known: lis
         not len(rest)
         or code in _codes_in(values, counts)
         or (code <= -99 and code < rest[0])
-        or (abs(code) > 1 and _stands_out(code, count, rest, counts[is_other], KNOWN_CODE_CHANCE))
+        or (
+            abs(code) > 1
+            and _is_too_frequent(code, count, rest, counts[is_other], KNOWN_CODE_CHANCE)
+        )
     )
 
 
-def _is_apart(code: float, rest: np.ndarray) -> bool:
+def _is_outlying(code: float, rest: np.ndarray) -> bool:
     """Further from all other values than they are from each other, or alone below zero."""
     if len(rest) < 3 and -99 < code < 999:
         return False
     return bool(np.abs(rest - code).min() > np.ptp(rest) or (code <= -99 and rest[0] >= 0))
 
 
-def _stands_out(
+def _is_too_frequent(
     code: float, count: int, rest: np.ndarray, counts: np.ndarray, level: float
 ) -> bool:
     """Whether a value is more frequent than the density of the values around it explains."""
@@ -131,14 +137,14 @@ def _stands_out(
     nearest = np.sort(np.argsort(np.abs(rest - code))[:CODE_NEIGHBOURS])
     near, near_counts = rest[nearest], counts[nearest]
     is_clear = np.abs(near - code).min() > CODE_CONTRAST * np.median(np.diff(near))
-    is_heap = count > CODE_CONTRAST * near_counts.max()
+    is_spike = count > CODE_CONTRAST * near_counts.max()
     if 0 < code < 100:
         # Percentages are capped at 99 or 99.9, and prices end in 99.
         is_odd = is_clear and code > rest[-1]
     else:
-        is_odd = is_heap or is_clear or (code < 0 and near_counts.max() == 1)
+        is_odd = is_spike or is_clear or (code < 0 and near_counts.max() == 1)
     density = near_counts.sum() / np.ptp(np.append(near, code))
-    return bool(is_odd) and _chance(count, density * _resolution(near, near_counts)) < level
+    return bool(is_odd) and _poisson_tail(count, density * _resolution(near, near_counts)) < level
 
 
 def _resolution(values: np.ndarray, counts: np.ndarray) -> float:
@@ -148,7 +154,7 @@ def _resolution(values: np.ndarray, counts: np.ndarray) -> float:
     return float(max(10.0**-decimals, lattice))
 
 
-def _chance(count: int, expected: float) -> float:
+def _poisson_tail(count: int, expected: float) -> float:
     """Chernoff's bound on the chance of a Poisson count this large; nearly exact for one."""
     if count <= expected:
         return 1.0

@@ -1,4 +1,4 @@
-"""What a column of text holds: numbers, however they are dressed, or else labels."""
+"""What a column of text holds: numbers, perhaps with units or flags, or else labels."""
 
 from __future__ import annotations
 
@@ -15,15 +15,17 @@ from ..core.arguments import quoted
 from .header import clean_name
 from .notes import Notes
 from .numbers import (
+    MAX_CODED_LABELS,
+    MOSTLY,
+    UNIT_SIGN,
     Quantity,
     ambiguous_decimal,
     are_place_codes,
     decimal_marks,
     is_missing,
+    is_unit,
     quantity,
 )
-from .tuning import MAX_CODED_LABELS, MOSTLY
-from .units import UNIT_SIGN, is_unit
 
 # These are labels in a column of labels, and mean "missing" only among numbers.
 MISSING_AMONG_NUMBERS = re.compile(r"M|MM|(?i:nd|n\.?v\.?|k\.a\.|no ?data|none)|: ?[a-z]{1,3}|\*+")
@@ -124,7 +126,7 @@ class TextColumn:
         ]
 
     def _quantities(self) -> dict[int, Quantity]:
-        """The cells that are numbers. Suffixes count only if the column as a whole bears it out."""
+        """The cells that are numbers. A suffix counts only if it suits the whole column."""
         found = {i: parts for i in self.present if (parts := quantity(self.texts[i]))}
         if not any(not parts.bound for parts in found.values()):
             return {}  # Classes such as "<=50K" and ">50K".

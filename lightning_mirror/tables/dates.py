@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from .tuning import GAP
+from .steps import GAP
 
 MONTH_NAMES = (
     *("jan(?:uary)?", "feb(?:ruary)?", "mar(?:ch)?", "apr(?:il)?", "may", "june?", "july?"),

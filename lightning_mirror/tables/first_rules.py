@@ -53,17 +53,17 @@ class PlainColumn(TextColumn):
 
 
 def first_timeline(
-    frame: pd.DataFrame, time: list[str], dayfirst: bool | None, never: Sequence[str]
+    frame: pd.DataFrame, time: list[str], dayfirst: bool | None, excluded: Sequence[str]
 ) -> Timeline | None:
     """The first dates; or year, month and so on by those names; or a number named as a time."""
-    names = [name for name in frame.columns if name not in never]
+    names = [name for name in frame.columns if name not in excluded]
     dated = [name for name in names if _holds_dates(frame[name])]
     clocks = [name for name in names if _holds(frame[name], is_clock)]
     numbers = {name.lower(): name for name in names if types.is_numeric_dtype(frame[name])}
     n_parts = [part in numbers for part in (*CALENDAR, None)].index(False)
     calendar = [numbers[part] for part in CALENDAR[:n_parts]] if n_parts > 1 else []
-    timely = [name for name in names if TIME_NAME.fullmatch(name)]
-    ordered = [name for name in timely if name in clocks or _runs_one_way(frame[name])]
+    time_like = [name for name in names if TIME_NAME.fullmatch(name)]
+    ordered = [name for name in time_like if name in clocks or _runs_one_way(frame[name])]
     if not (used := time or dated[:1] or calendar or ordered[:1]):
         return None
     if len(used) > 1:
@@ -74,7 +74,7 @@ def first_timeline(
     clock = next((name for name in clocks if name not in used), None)
     if clock and types.is_datetime64_any_dtype(times) and times.equals(times.dt.normalize()):
         times, used = times + time_of_day(frame[clock]), [*used, clock]
-    counters = [name for name in timely if _steps_by_one(frame[name])]
+    counters = [name for name in time_like if _steps_by_one(frame[name])]
     others = [name for name in dict.fromkeys(dated + clocks + counters) if name not in used]
     return Timeline(times, used, others)
 

@@ -10,13 +10,15 @@ from itertools import zip_longest
 
 from .dates import is_clock, is_date, period_in_name
 from .notes import Notes
-from .numbers import is_missing, is_quantity
-from .text import Row
-from .tuning import MAX_UNIT_ROWS, MIN_PERIOD_COLUMNS, MIN_TABLE_ROWS
-from .units import is_unit
+from .numbers import is_missing, is_quantity, is_unit
+from .text import MIN_TABLE_ROWS, Row
 
 INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 CELLS_TO_JUDGE = 20_000
+# Rows of units or labels between the names and the data. Loggers write up to four.
+MAX_UNIT_ROWS = 4
+# A row of this many years or dates in order is a header: measurements do not line up so.
+MIN_PERIOD_COLUMNS = 6
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def find_header(
         notes.add(f"The header is on line {rows[position][0]}; what is above it is left out.")
     first = position + 1
     while first < min(len(rows) - 1, position + 1 + MAX_UNIT_ROWS) and (
-        _contradicts(rows[first][1], kinds) or rows[first][1][0].startswith("#")
+        _cannot_be_data(rows[first][1], kinds) or rows[first][1][0].startswith("#")
     ):
         first += 1
     written = [clean_name(name) for name in rows[position][1]]
@@ -111,17 +113,17 @@ def _column_kinds(rows: list[Row]) -> list[str]:
     return [count.most_common(1)[0][0] if count else "" for count in counts]
 
 
-def _contradicts(cells: list[str], kinds: list[str]) -> bool:
+def _cannot_be_data(cells: list[str], kinds: list[str]) -> bool:
     """Whether a row cannot be data: text for its date or most numbers, or none of either."""
     pairs = [(_kind(cell), kind) for cell, kind in zip(cells, kinds, strict=False)]
     numbers = [found for found, kind in pairs if kind == "number" and found]
-    is_wordy = 2 * numbers.count("text") > len(numbers)
+    is_text = 2 * numbers.count("text") > len(numbers)
     is_dated = ("date", "date") in pairs
     is_blank = ("", "date") in pairs and not numbers
-    return not is_dated and (is_wordy or is_blank or ("text", "date") in pairs)
+    return not is_dated and (is_text or is_blank or ("text", "date") in pairs)
 
 
-def _fullness(cells: list[str], kinds: list[str]) -> int:
+def _n_filled(cells: list[str], kinds: list[str]) -> int:
     # An index column may have no name.
     return min(sum(map(bool, cells)) + (not cells[0]), sum(map(bool, kinds)))
 
@@ -129,10 +131,10 @@ def _fullness(cells: list[str], kinds: list[str]) -> int:
 def _is_data(cells: list[str], kinds: list[str], min_share: float = 0.5) -> bool:
     found = [_kind(cell) for cell in cells]
     return (
-        _fullness(cells, kinds) > min_share * sum(map(bool, kinds))
+        _n_filled(cells, kinds) > min_share * sum(map(bool, kinds))
         and ("number" in found or "date" in found)
         and (found[0], kinds[0]) not in (("text", "number"), ("number", "date"))
-        and not _contradicts(cells, kinds)
+        and not _cannot_be_data(cells, kinds)
     )
 
 
@@ -166,7 +168,7 @@ def _header_position(
         if named := [i for i in fitting if _holds_names(rows[i][1])]:
             return named[-1]
     scores = {
-        i: (_fullness(cells, kinds), not any(cells[len(kinds) :]), not cells[0].startswith("#"))
+        i: (_n_filled(cells, kinds), not any(cells[len(kinds) :]), not cells[0].startswith("#"))
         for i in above
         for cells in [rows[i][1]]
     }
@@ -179,13 +181,13 @@ def _header_position(
             # Of comments, the last names the columns, unless it gives their units.
             return next((i for i in tied[::-1] if _holds_names(rows[i][1])), tied[0])
         # A row of names is followed by at most a few rows of units, and may be repeated later.
-        openers = [
+        headers = [
             i
             for i in tied
             if i == tied[0]
-            or not (_opens_no_table(rows, i, tied, kinds) or rows[i][1] == rows[tied[0]][1])
+            or not (_belongs_to_table_above(rows, i, tied, kinds) or rows[i][1] == rows[tied[0]][1])
         ]
-        return openers[-1]
+        return headers[-1]
     first_data = next((i for i in range(first_data) if _is_data(rows[i][1], kinds)), first_data)
     line, cells = rows[first_data]
     if len(set(cells)) == len(cells) and all(
@@ -205,7 +207,7 @@ def _header_position(
     )
 
 
-def _opens_no_table(rows: list[Row], i: int, tied: list[int], kinds: list[str]) -> bool:
+def _belongs_to_table_above(rows: list[Row], i: int, tied: list[int], kinds: list[str]) -> bool:
     """Whether a full row belongs to the header above it, or is a broken row of its data."""
     line, cells = rows[i]
     is_adjacent = rows[i - 1][0] == line - 1
@@ -241,18 +243,18 @@ def _joined(
 
     units = [""] * len(names)
     for line, written in below:
-        cells, twins = padded(written), repeated()
+        cells, repeats = padded(written), repeated()
         holds_units = _holds_units(cells)
         if holds_units:
             units = [old or new.strip("()[]") for old, new in zip(units, cells, strict=True)]
         if cells[0] and not any(cells[1:]) and kinds[0] == "date" and len(below) > 1:
             names = [cells[0], *names[1:]]  # As pandas writes the name of the index.
-        elif len({pair for pair in zip(names, cells, strict=True) if pair[0] in twins}) > len(
-            twins
+        elif len({pair for pair in zip(names, cells, strict=True) if pair[0] in repeats}) > len(
+            repeats
         ):
             names = [
                 f"{name} {cell}".strip()
-                if name in twins or (not holds_units and kind == "number" and place)
+                if name in repeats or (not holds_units and kind == "number" and place)
                 else name
                 for place, (name, cell, kind) in enumerate(
                     zip(names, cells, kinds + [""] * len(names), strict=False)

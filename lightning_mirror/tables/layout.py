@@ -11,26 +11,26 @@ from pandas.api import types
 
 from ..core.arguments import quoted, unknown_name
 from .arrays import as_list, column_names
+from .bookkeeping import n_total_rows
 from .calendars import is_calendar_name, month_numbers
 from .codes import declared_codes
 from .columns import TextColumn, label_key
 from .first_rules import PlainColumn, first_timeline
 from .header import clean_name
-from .notes import Notes
+from .notes import Notes, counted
+from .numbers import unit_in_name
 from .options import FIRST_RULES, SeriesOptions, are_first_rules
 from .panels import (
     Restarts,
     codes_of,
+    distinguishing_columns,
     find_restarts,
     is_panel,
-    telling_columns,
     warn_of_blocks,
     warn_of_dated_panel,
 )
 from .reshape import pivoted
 from .timeline import Timeline, find_timeline, n_dated_rows, numbered_timeline, with_timed_index
-from .totals import n_total_rows
-from .units import counted, unit_in_name
 
 
 class Layout:
@@ -76,17 +76,21 @@ class Layout:
             notes.alert(f"Left out, as totals: the last {counted(n_totals, 'row')}.")
             frame, self.series = frame.iloc[:-n_totals], self.series[:-n_totals]
         self._check_series(frame)
-        timely = [n for n in (line.used + line.others if line else []) if n not in self.targets]
-        self.untested = [n for n in timely if n not in self.kept and _is_plain_number(frame[n])]
-        if texts := [n for n in timely if n in self.kept and not _is_plain_number(frame[n])]:
+        time_like = [n for n in (line.used + line.others if line else []) if n not in self.targets]
+        self.untested = [n for n in time_like if n not in self.kept and _is_plain_number(frame[n])]
+        if texts := [n for n in time_like if n in self.kept and not _is_plain_number(frame[n])]:
             raise ValueError(f"keep names {quoted(texts)}, but a date cannot be tested.")
         self.untested += [n for n in self.time_names if _names_months(frame[n])]
         self.untested += self.series_names if options.series is None else []
         self.untested = self.untested if self.infers else []
-        gone = [n for n in timely + self.series_names if n not in self.untested + self.kept]
+        dropped = [n for n in time_like + self.series_names if n not in self.untested + self.kept]
         self.codes = declared_codes(as_list(options.missing_codes), list(frame.columns))
         self.features = pd.DataFrame(
-            {name: self._read(frame[name], decimal) for name in frame.columns if name not in gone}
+            {
+                name: self._read(frame[name], decimal)
+                for name in frame.columns
+                if name not in dropped
+            }
         )
 
     def unit(self, name: str) -> str | None:
@@ -97,18 +101,18 @@ class Layout:
         options = self.options
         frame, time = with_timed_index(frame, _spelt(options.time, frame))
         time = _found("time column", time, frame)
-        ignored, gone = _spelt(options.ignore, frame), list[str]()
+        ignored, dropped = _spelt(options.ignore, frame), list[str]()
         if (target := _spelt(targets, frame)[0]) not in frame.columns:
-            gone = [name for name in ignored if name in frame.columns]
+            dropped = [name for name in ignored if name in frame.columns]
             series = _spelt(options.series, frame)
             wide = pivoted(
-                frame.drop(columns=gone), target, time, series, options.dayfirst, self.notes
+                frame.drop(columns=dropped), target, time, series, options.dayfirst, self.notes
             )
             frame, time, self.units = wide.frame, [wide.time], wide.units
             spellings = {label_key(name): name for name in frame.columns}
             targets = [spellings.get(label_key(name), name) for name in targets]
         self.targets = _found("target", targets, frame)
-        self.ignored = _found("ignored column", [n for n in ignored if n not in gone], frame)
+        self.ignored = _found("ignored column", [n for n in ignored if n not in dropped], frame)
         self.series_names = _found("series", options.series, frame)
         self.kept = _found("column to keep", options.keep, frame)
         if clash := [name for name in self.targets if name in self.series_names + time]:
@@ -118,15 +122,15 @@ class Layout:
         return frame.drop(columns=[name for name in self.ignored if name not in needed]), time
 
     def _timeline(self, frame: pd.DataFrame, time: list[str]) -> Timeline | None:
-        never, kept = self.targets + self.series_names, self.kept
+        excluded, kept = self.targets + self.series_names, self.kept
         if not self.infers:
-            return first_timeline(frame, time, self.options.dayfirst, never)
-        line = find_timeline(frame, time, self.options.dayfirst, self.series, never)
+            return first_timeline(frame, time, self.options.dayfirst, excluded)
+        line = find_timeline(frame, time, self.options.dayfirst, self.series, excluded)
         if line and not time and self._lacks_a_part(line, frame):
             line = None
         is_dated = line is not None and types.is_datetime64_any_dtype(line.times)
         if line and is_dated and not self.series_names and line.times.is_unique:
-            warn_of_dated_panel(frame, never + kept + line.used, self.notes)
+            warn_of_dated_panel(frame, excluded + kept + line.used, self.notes)
         if is_dated or (line is not None and self.options.duplicates != "error"):
             return line
         counters = time or [n for n in frame.columns if n not in self.series_names + kept]
@@ -136,12 +140,12 @@ class Layout:
         if (
             restarts
             and self._split_at(restarts, frame, bool(time))
-            and restarts.counter not in never
+            and restarts.counter not in excluded
         ):
             return Timeline(frame[restarts.counter].astype(float), [restarts.counter])
-        line = line or numbered_timeline(frame, self.series, never + kept)
+        line = line or numbered_timeline(frame, self.series, excluded + kept)
         if not (line or restarts or self.series_names or kept):
-            warn_of_blocks(frame, never, self.notes)
+            warn_of_blocks(frame, excluded, self.notes)
         return line
 
     def _lacks_a_part(self, line: Timeline, frame: pd.DataFrame) -> bool:
@@ -152,22 +156,22 @@ class Layout:
             and types.is_numeric_dtype(frame[line.used[0]])
             and len(line.used) > 1
             and codes_of(self.series, line.times).max() < len(frame) - 1
-            and not telling_columns(frame, codes_of(self.series, line.times), self.targets)
+            and not distinguishing_columns(frame, codes_of(self.series, line.times), self.targets)
         )
 
     def _split_at(self, restarts: Restarts, frame: pd.DataFrame, is_time: bool) -> bool:
         """Takes the series that a restarting counter shows. False if it is not their time."""
         if self.series_names:
-            return np.array_equal(restarts.stretches, self.series)
+            return np.array_equal(restarts.runs, self.series)
         if is_time:
             self.notes.add(
                 f"{restarts.counter!r} restarts, so the table is read as "
-                f"{restarts.stretches[-1] + 1} series."
+                f"{restarts.runs[-1] + 1} series."
             )
         elif not is_panel(restarts, self.notes):
             return False
         self.series_names = restarts.labels
-        self.series = codes_of(*([frame[name] for name in restarts.labels] or [restarts.stretches]))
+        self.series = codes_of(*([frame[name] for name in restarts.labels] or [restarts.runs]))
         return True
 
     def _check_series(self, frame: pd.DataFrame) -> None:

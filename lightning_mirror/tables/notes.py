@@ -31,3 +31,7 @@ class Notes:
 def flags(name: str, values: Iterable[object]) -> str:
     """Such as ``--series store --series item``, ready to paste into a shell."""
     return " ".join(f"--{name} {shlex.quote(str(value))}" for value in values)
+
+
+def counted(number: float, noun: str) -> str:
+    return f"{number:,.10g} {noun}{'' if number == 1 else 's'}"

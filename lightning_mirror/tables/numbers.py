@@ -1,12 +1,10 @@
-"""Numbers and missing values, as people spell them."""
+"""Numbers, their units and missing values, as people write them in a cell."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
-
-from .units import is_unit
 
 MISSING_WORDS = {
     *("", "na", "n/a", "n.a.", "n.a", "nan", "null", "nil", "none", "missing", "<na>", "nat"),
@@ -26,6 +24,22 @@ QUANTITY = re.compile(
     r"\s*)?(?P<number>[-+\u2212]?[$\u20ac\u00a3]?\.?\d(?:[\d.,'\s]*\d)?(?:[eE][-+]?\d+)?)"
     r"\s*(?P<suffix>\+|(?:[^\W\d_]|[%*#\u00b0\u2030\u2103\u2109]|/[a-z])[^,;:]{0,11}|\(\w{1,2}\))?"
 )
+# Brackets also hold places and sources, as in "Sales (North)", so a unit has to look like one.
+UNIT_SIGN = re.compile("[%\u2030\u00b0\u2103\u2109$\u20ac\u00a3\u00a5]")
+SYMBOL = (
+    "[GMkhdcmu\u00b5\u03bcn]?(?:m|g|s|l|L|W|Wh|VA|[Vv][Aa][Rr]|J|Pa|bar|V|A|Hz|N|mol|t|B|S|\u03a9)"
+    "|K|C|F|h|d|(?i:deg(?:rees?)? ?[CFT]?|celsius|fahrenheit|kelvin|pp[mbt]v?|rpm|mph|kph|kn|knots"
+    "|psia?|atm|db|in|inch(?:es)?|ft|feet|mi|miles|lbs?|cfs|lux|ha|sec|min|hr|yr|percent|pct|usd|eur"
+    "|gbp|jpy|cny|chf|inr|(?:second|minute|hour|day|year|met(?:er|re)|tonne|ton|thousand|million"
+    "|billion|dollar|euro)s?)"
+)
+FACTOR = rf"(?:{SYMBOL})(?:(?:\^|\*\*)?-?\d|[\u00b2\u00b3])?"
+UNIT = re.compile(rf"{FACTOR}(?:(?: per |[/*. \u00b7]){FACTOR})*")
+BRACKETED = re.compile(r"[(\[]([^()\[\]]{1,30})[)\]]\s*$")
+# The share of a column's cells that settles its kind. The rest are then mistakes to point out.
+MOSTLY = 0.8
+# Whole numbers with more values than this are measurements, and not the codes of labels.
+MAX_CODED_LABELS = 20
 
 
 def bare(text: str) -> str:
@@ -113,3 +127,13 @@ def is_quantity(text: str) -> bool:
     return found is not None and (
         not found.suffix or not found.number.isdigit() or (" " in text and is_unit(found.suffix))
     )
+
+
+def is_unit(text: str) -> bool:
+    return bool(UNIT_SIGN.search(text) or UNIT.fullmatch(text.strip()))
+
+
+def unit_in_name(name: str) -> str | None:
+    """The "degC" of "T (degC)"."""
+    found = BRACKETED.search(name)
+    return found[1].strip() if found and is_unit(found[1]) else None

@@ -13,17 +13,21 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.arguments import check_choice, check_count, quoted
+from .containers import (
+    EXCEL_MARKS,
+    PARQUET_MARK,
+    check_width,
+    read_bytes,
+    read_parquet,
+    sheet_as_text,
+)
 from .dates import is_date
-from .encoding import decode
 from .header import Header, find_header, numbered_columns
-from .notes import Notes
+from .notes import Notes, counted
 from .numbers import ambiguous_decimal, are_place_codes, decimal_marks
 from .options import are_first_rules
-from .sheets import EXCEL_MARKS, PARQUET_MARK, read_parquet, sheet_as_text
 from .stacked import one_table
-from .text import SEPARATORS, chosen_separator, head_rows, single_spaced, with_empty_cells
-from .units import counted
-from .unpack import check_width, read_bytes
+from .text import SEPARATORS, chosen_separator, decode, head_rows, single_spaced, with_empty_cells
 
 READ_OPTIONS = ("sep", "encoding", "decimal", "header", "header_row", "sheet", "table", "rules")
 BLANKS = ["", "NaN", "nan"]
@@ -103,7 +107,7 @@ def read_table(
     if decimal == ",":
         notes.add("Numbers have decimal commas.")
     frame = _parse(text, separator, top, decimal, notes, infers)
-    frame = _tidied(frame, top, separator == " ", notes)
+    frame = _without_clutter(frame, top, separator == " ", notes)
     frame.attrs.update(notes=notes.lines, warnings=notes.warnings, decimal=decimal, units=top.units)
     frame.attrs.update(rules=rules)
     return frame
@@ -193,7 +197,9 @@ def _without_remarks(text: str, line: int, separator: str) -> str | None:
     return "\n".join(lines[: line - 1]) if is_prose and is_footer else None
 
 
-def _tidied(frame: pd.DataFrame, header: Header, is_spaced: bool, notes: Notes) -> pd.DataFrame:
+def _without_clutter(
+    frame: pd.DataFrame, header: Header, is_spaced: bool, notes: Notes
+) -> pd.DataFrame:
     """Without empty rows and columns, repeated headers and footnotes, and with its names."""
     names = header.names
     if not isinstance(frame.index, pd.RangeIndex):

@@ -13,14 +13,13 @@ from pandas.api import types
 from ..core.arguments import quoted, unknown_name
 from ..core.limits import require_memory
 from .columns import TextColumn, label_key
+from .containers import BYTES_A_CELL, check_width
 from .dates import period_in_name
+from .header import MIN_PERIOD_COLUMNS
 from .notes import Notes, flags
-from .panels import codes_of, telling_columns
+from .panels import VALUE_NAME, codes_of, distinguishing_columns
 from .timeline import Timeline, find_timeline, n_dated_rows, numbered_timeline
-from .tuning import BYTES_A_CELL, MIN_PERIOD_COLUMNS
-from .unpack import check_width
 
-VALUE_NAME = re.compile(r"(obs[ _]?|data[ _]?)?(value|val|wert|valeur|valor|result)", re.I)
 UNIT_NAME = re.compile(r"units?([ _]of[ _]measure|[ _]measure)?|uom|einheit", re.I)
 
 
@@ -45,24 +44,24 @@ def pivoted(
     for name in series:
         if name not in frame.columns:
             raise unknown_name("series", name, list(frame.columns))
-    holder = _holder(frame, target, series + time)
-    if holder is None:
+    variable = _variable_column(frame, target, series + time)
+    if variable is None:
         raise _unknown_target(frame, target, columns)
-    labels = TextColumn(frame[holder]).labels(notes)
+    labels = TextColumn(frame[variable]).labels(notes)
     panel = codes_of(np.zeros(len(frame)), *(frame[name] for name in series))
-    groups, never = codes_of(panel, labels), [holder, *series]
-    line = find_timeline(frame, time, dayfirst, groups, never) or numbered_timeline(
-        frame, groups, never
+    groups, excluded = codes_of(panel, labels), [variable, *series]
+    line = find_timeline(frame, time, dayfirst, groups, excluded) or numbered_timeline(
+        frame, groups, excluded
     )
     if line is None:
         raise ValueError(
-            f"The target {target!r} is not a column, but a value of {holder!r}. To give each "
+            f"The target {target!r} is not a column, but a value of {variable!r}. To give each "
             "value a column, the table needs a time: name it with time (--time)."
         )
     rows = np.flatnonzero(labels.iloc[: n_dated_rows(frame, line, notes)].notna())
     frame, labels = frame.iloc[rows].drop(columns=line.used + line.others), labels.iloc[rows]
     line.times = line.times.iloc[rows]
-    return _spread(frame, labels, line, panel[rows], series, target, notes)
+    return _long_to_wide(frame, labels, line, panel[rows], series, target, notes)
 
 
 def _melted(frame: pd.DataFrame, time: list[str], notes: Notes) -> tuple[pd.DataFrame, list[str]]:
@@ -79,13 +78,9 @@ def _melted(frame: pd.DataFrame, time: list[str], notes: Notes) -> tuple[pd.Data
             labels = pd.concat([parts.set_axis(names, axis=1), labels.drop(columns=first)], axis=1)
     require_memory(BYTES_A_CELL * len(frame) * len(periods) * labels.shape[1], "Turning this table")
     name = "year" if all(period.isdigit() for period in periods.values()) else "date"
-    long = labels.drop(columns=[name, "value"], errors="ignore").iloc[
-        np.repeat(np.arange(len(frame)), len(periods))
-    ]
-    long = long.reset_index(drop=True).assign(
-        **{name: np.tile(list(periods.values()), len(frame))},
-        value=frame[list(periods)].to_numpy().ravel(),
-    )
+    values = frame[list(periods)].melt(var_name=name, ignore_index=False)
+    values[name] = values[name].map(periods)
+    long = labels.drop(columns=[name, "value"], errors="ignore").join(values).reset_index(drop=True)
     notes.add(f"The columns {quoted(periods, 3)} are times, so the table is turned.")
     return long, [name]
 
@@ -101,7 +96,7 @@ def _label_columns(frame: pd.DataFrame) -> dict[str, list[str]]:
     return found
 
 
-def _holder(frame: pd.DataFrame, target: str, never: Sequence[str]) -> str | None:
+def _variable_column(frame: pd.DataFrame, target: str, excluded: Sequence[str]) -> str | None:
     """The column with ``target`` among its values, alone or after a name, as in "close AAPL"."""
     wanted = {label_key(target)} | {
         label_key(target[len(name) :]) for name in frame.columns if target.startswith(f"{name} ")
@@ -109,7 +104,7 @@ def _holder(frame: pd.DataFrame, target: str, never: Sequence[str]) -> str | Non
     holders = [
         name
         for name, values in _label_columns(frame).items()
-        if name not in never and len(values) > 1 and wanted & set(map(label_key, values))
+        if name not in excluded and len(values) > 1 and wanted & set(map(label_key, values))
     ]
     return min(holders, key=lambda name: types.is_numeric_dtype(frame[name]), default=None)
 
@@ -128,7 +123,7 @@ def _unknown_target(frame: pd.DataFrame, target: str, columns: list[str]) -> Val
     )
 
 
-def _spread(
+def _long_to_wide(
     frame: pd.DataFrame,
     labels: pd.Series,
     line: Timeline,
@@ -137,21 +132,27 @@ def _spread(
     target: str,
     notes: Notes,
 ) -> Pivoted:
-    holder, moments, variables = str(labels.name), codes_of(panel, line.times), codes_of(labels)
-    cells = codes_of(moments, variables)
-    if moments.max() == cells.max():
+    variable, time_codes, variables = (
+        str(labels.name),
+        codes_of(panel, line.times),
+        codes_of(labels),
+    )
+    cells = codes_of(time_codes, variables)
+    if time_codes.max() == cells.max():
         raise unknown_name("target", target, [*line.used, *frame.columns])
-    values, shared, units = _roles(frame.drop(columns=[holder, *series]), moments, variables)
-    if others := telling_columns(frame, cells, [holder, *filter(VALUE_NAME.fullmatch, values)]):
+    values, shared, units = _roles(frame.drop(columns=[variable, *series]), time_codes, variables)
+    if others := distinguishing_columns(
+        frame, cells, [variable, *filter(VALUE_NAME.fullmatch, values)]
+    ):
         raise ValueError(
-            f"The target {target!r} is a value of {holder!r}, and has a row for each "
+            f"The target {target!r} is a value of {variable!r}, and has a row for each "
             f"{quoted(others)} at one time. To take each of those as a series of a panel, name "
             f"it as series ({flags('series', others)}); or keep the rows of one."
         )
     if not values:
-        raise ValueError(f"The target {target!r} is a value of {holder!r}, but has no numbers.")
+        raise ValueError(f"The target {target!r} is a value of {variable!r}, but has no numbers.")
     # A repeated record gets a row of its own, and then meets the rule for duplicates.
-    rows = codes_of(moments, pd.Series(cells).groupby(cells).cumcount())
+    rows = codes_of(time_codes, pd.Series(cells).groupby(cells).cumcount())
     first_rows, levels = np.unique(rows, return_index=True)[1], labels.unique()
     check_width(len(levels) * len(values))
     require_memory(
@@ -174,12 +175,12 @@ def _spread(
     result = pd.concat(wide, axis=1)
     if is_prefixed and label_key(target) in set(map(label_key, levels)):
         raise ValueError(
-            f"The target {target!r} is a value of {holder!r}, which has the numbers "
+            f"The target {target!r} is a value of {variable!r}, which has the numbers "
             f"{quoted(values)}. Say which, as in {flags('target', [f'{values[0]} {target}'])}."
         )
-    lost = [name for name in frame.columns if name not in (holder, *series, *values, *shared)]
+    lost = [name for name in frame.columns if name not in (variable, *series, *values, *shared)]
     notes.add(
-        f"The table is in long format: each of the {len(levels)} values of {holder!r} becomes a "
+        f"The table is in long format: each of the {len(levels)} values of {variable!r} becomes a "
         f"column, filled from {quoted(values)}." + (f" Left out: {quoted(lost)}." if lost else "")
     )
     known = {} if units is None else dict(zip(labels, frame[units], strict=True))
@@ -189,7 +190,7 @@ def _spread(
 
 
 def _roles(
-    frame: pd.DataFrame, moments: np.ndarray, variables: np.ndarray
+    frame: pd.DataFrame, time_codes: np.ndarray, variables: np.ndarray
 ) -> tuple[list[str], list[str], str | None]:
     """The columns of values, those that all variables share at one time, and that of units."""
     values, shared, units = [], [], None
@@ -197,7 +198,7 @@ def _roles(
         column = frame[name]
         if codes_of(variables, column).max() == variables.max():
             units = name if UNIT_NAME.fullmatch(name) else units
-        elif codes_of(moments, column).max() == moments.max():
+        elif codes_of(time_codes, column).max() == time_codes.max():
             shared.append(name)
         elif types.is_numeric_dtype(column) or TextColumn(column).holds_numbers():
             values.append(name)

@@ -8,18 +8,16 @@ from pandas.api import types
 
 from ..core.arguments import quoted, unknown_name
 from .arrays import as_list
+from .bookkeeping import is_elapsed_time, is_row_number, is_series_id, only_rises, whole_numbers
 from .calendars import is_named
 from .codes import as_numbers, warn_of_codes
-from .counters import counts_rows, names_series, only_rises, tells_time, whole_numbers
 from .first_rules import first_gaps
 from .layout import Layout
-from .notes import Notes, flags
+from .notes import Notes, counted, flags
 from .options import SeriesOptions
-from .panels import codes_of, telling_columns
-from .repeats import is_long, remedy, repeats_in_words
+from .panels import advice_on_repeats, codes_of, distinguishing_columns, is_long, repeats_in_words
 from .steps import Step, are_working_days, find_gaps, time_in_words, without_clock_changes
 from .timeline import TIME_NAME
-from .units import counted
 
 
 class Series:
@@ -89,15 +87,15 @@ class Series:
 
     def _set_ids_aside(self, floats_count: bool) -> None:
         ids, rising = [], []
-        spared = {*self.layout.targets, *self.layout.kept, *self.untested}
-        for name in [name for name in self.features.columns if name not in spared]:
+        exempt = {*self.layout.targets, *self.layout.kept, *self.untested}
+        for name in [name for name in self.features.columns if name not in exempt]:
             column = self.features[name]
             values = whole_numbers(column, floats_count or bool(TIME_NAME.fullmatch(name)))
             if values is None:
-                is_counter = floats_count and tells_time(column, self.series)
+                is_counter = floats_count and is_elapsed_time(column, self.series)
             else:
-                is_counter = counts_rows(name, values, self.series)
-            if is_counter or names_series(column, self.series):
+                is_counter = is_row_number(name, values, self.series)
+            if is_counter or is_series_id(column, self.series):
                 ids.append(name)
             elif values is not None and only_rises(values) and not self.options.difference:
                 rising.append(name)
@@ -145,9 +143,9 @@ class Series:
         features = self.features.drop(columns=self.untested)
         if how == "error":
             raise ValueError(
-                f"{found}. {remedy(features, self.times, self.series, names, targets)}"
+                f"{found}. {advice_on_repeats(features, self.times, self.series, names, targets)}"
             )
-        labels = telling_columns(features, codes_of(self.series, self.times), targets)
+        labels = distinguishing_columns(features, codes_of(self.series, self.times), targets)
         across = f" That merges the rows of different {quoted(labels)}." if labels else ""
         self._aggregate(self.times, how)
         self.notes.alert(f"{found}; the {how} is used.{across}")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from .dates import is_date
 from .notes import Notes
 from .numbers import is_missing, is_number
-from .tuning import MIN_TABLE_ROWS
+from .text import MIN_TABLE_ROWS
 
 MIN_LATER_ROWS = 3
 

@@ -9,18 +9,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .notes import Notes
-from .tuning import (
-    BREAK_SHARE,
-    EVEN_STEPS,
-    GAP,
-    MAX_HOLIDAY_DAYS,
-    MAX_HOLIDAY_SHARE,
-    MIN_BREAKS,
-)
-from .units import counted, duration
+from .notes import Notes, counted
 
 DAY = 86_400
+SECONDS = {"week": 7 * DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1}
+DAYS_A_MONTH = 365.25 / 12
 # One zone for each common rule of when clocks change, in local time.
 ZONES = (
     *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney"),
@@ -28,6 +21,18 @@ ZONES = (
     *("Asia/Jerusalem", "Africa/Cairo"),
 )
 COUNTED_IN = re.compile(r"(cycle|step|second|minute|hour|day|week|month|year|period)s?", re.I)
+# A step this many times the usual one is a gap: above uneven months, below one missing row.
+GAP = 1.5
+# The longest regular closure of a large exchange (the lunar new year), in working days.
+MAX_HOLIDAY_DAYS = 6
+# No calendar closes on a greater share of its working days. More than that is missing data.
+MAX_HOLIDAY_SHARE = 0.12
+# A break between the same two times of day is a timetable's if this share of the days have it.
+# In UTC, a market keeps its winter hours on a third of its nights, and a fifth are weekends.
+BREAK_SHARE = 0.2
+MIN_BREAKS = 4
+# The share of a counter's steps that must be equal. Deleted rows make the others.
+EVEN_STEPS = 0.9
 
 
 @dataclass(frozen=True)
@@ -186,3 +191,17 @@ def time_in_words(time: object) -> str:
     if isinstance(time, pd.Timestamp):
         return str(time).removesuffix(" 00:00:00")
     return f"{time:.15g}"
+
+
+def duration(step: pd.Timedelta, n_steps: int = 1) -> str:
+    """Such as "90 minutes". Steps of about a whole number of months are calendar months."""
+    seconds = step.total_seconds()
+    months = round(seconds / DAY / DAYS_A_MONTH)
+    if months and abs(seconds / DAY - months * DAYS_A_MONTH) < 2.4:
+        months *= n_steps
+        return counted(months // 12, "year") if months % 12 == 0 else counted(months, "month")
+    total = seconds * n_steps
+    for noun, size in SECONDS.items():
+        if total >= size and total % size == 0 and (noun != "week" or seconds % size == 0):
+            return counted(total // size, noun)
+    return counted(total, "second")

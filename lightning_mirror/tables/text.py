@@ -1,30 +1,112 @@
-"""From text to rows of cells: the separator, and columns that are lined up with spaces."""
+"""From bytes to rows of cells: the encoding, the separator, and space-aligned columns."""
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
 import re
 from collections import Counter
 
-import numpy as np
+import pandas as pd
 
 from .notes import Notes
 from .numbers import is_number
-from .tuning import HEAD_ROWS
 
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+WESTERN_LETTERS = "àáâãäåæçèéêëíîïñóôõöøùúûü"
+WESTERN = set(
+    f"{WESTERN_LETTERS}{WESTERN_LETTERS.upper()}ß°º²³µ£€%‰±·©®"
+    "\u00a0\u2013\u2014\u2018\u2019\u201c\u201d"
+)
+FOREIGN_BYTES = re.compile(rb"[\x80-\xff]+")
+FOREIGN_CELL = re.compile(r"[^\n,;\t|\"]{0,30}[^\x00-\x7f][^\n,;\t|\"]{0,30}")
+SAMPLE_LINES = 200
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "white space"}
 SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " "}
 FILLED_LINE = re.compile(r"^[ \t]*[^#\s].*\n?", re.MULTILINE)
 SPACED_NUMBERS = re.compile(r"[-+]?[\d.]+(?: +[-+]?[\d.]+)+")
 SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}(?: \d{3})+(?:\.\d+)?")
 STARTS_WITH_NUMBER = re.compile(r" *[-+.]?\d")
+# Rows read to find the separator and the header. Long preambles take up to half of them.
+HEAD_ROWS = 300
+# Fewer rows are a cover page or a list of settings, and can count up by chance.
+MIN_TABLE_ROWS = 20
 
 Row = tuple[int, list[str]]
 
 
+def decode(content: bytes, encoding: str | None, notes: Notes, guesses: bool = True) -> str:
+    """With plain line ends. Only a code page has to be guessed, and it cannot change a digit."""
+    encoding = encoding or _marked(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"There is no encoding called {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(
+                f"The file is not {encoding} text ({error.reason} at byte {error.start}). Name "
+                "its encoding with encoding (--encoding)."
+            ) from None
+        encoding = _guessed(content) if guesses else "cp1252"
+        text = content.decode(encoding, errors="replace")
+        if "\0" not in text.rstrip("\x1a\0"):
+            example = FOREIGN_CELL.search(text)
+            notes.alert(
+                f"The file is not plain UTF-8. Its encoding is guessed to be {encoding}, which "
+                f"gives {example[0].strip() if example else ''!r}. Numbers do not depend on it; "
+                "if names look wrong, give encoding (--encoding)."
+            )
+    text = text.removeprefix("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"Line {line} holds a NUL byte: the file is damaged, or is not text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _marked(content: bytes) -> str | None:
+    if found := next((name for mark, name in MARKS if content.startswith(mark)), None):
+        return found
+    start = content[:200]
+    if start.count(0) <= len(start) / 4:
+        return None
+    return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+
+
+def _guessed(content: bytes) -> str:
+    """From the lines that are not ASCII, since rows of numbers say nothing about it."""
+    lines, end = list[bytes](), 0
+    while len(lines) < SAMPLE_LINES and (found := FOREIGN_BYTES.search(content, end)):
+        start = max(content.rfind(b"\n", end, found.start()), found.start() - 1000, end)
+        end = content.find(b"\n", found.end()) + 1 or len(content)
+        lines.append(content[start:end][:4000])
+    sample = b"".join(lines)
+    runs = FOREIGN_BYTES.findall(sample)
+    if sum(run.decode(errors="ignore").encode() == run for run in runs) > 0.8 * len(runs):
+        return "utf-8"  # With a few damaged bytes.
+    # A few accents and degree signs are too little for a detector, and are nearly always Western.
+    signs = set(b"".join(runs).decode("cp1252", errors="replace"))
+    if max(map(len, runs)) <= 2 and signs <= WESTERN:
+        return "cp1252"
+    import chardet
+
+    try:
+        guess = codecs.lookup(chardet.detect(sample)["encoding"] or "cp1252").name
+        keeps_digits = b"0,1.9;-\n".decode(guess) == "0,1.9;-\n"
+    except (LookupError, UnicodeDecodeError):
+        return "cp1252"
+    return guess if keeps_digits else "cp1252"
+
+
 def head(text: str) -> str:
-    """The first rows. Blank lines and comments, of which there may be hundreds, come free."""
+    """The first rows. Blank lines and comments, of which there may be hundreds, do not count."""
     for count, line in enumerate(FILLED_LINE.finditer(text), start=1):
         if count == HEAD_ROWS:
             return text[: line.end()]
@@ -33,7 +115,7 @@ def head(text: str) -> str:
 
 def head_rows(text: str, separator: str) -> list[Row]:
     """The first rows that hold anything, each with the number of lines up to its end."""
-    # A lone quote in a comment would swallow the table.
+    # An unpaired quote in a comment would make the rest of the file one cell.
     start = re.sub(
         r'(?m)^#.*".*', lambda m: m[0].replace('"', "") if m[0].count('"') % 2 else m[0], head(text)
     )
@@ -81,10 +163,10 @@ def _tabs_are_padding(rows: list[list[str]]) -> bool:
         return any(len(cells) != width and all(cells) for cells in body) or not any(
             len(cells) > width and all(cells[:width]) for cells in body
         )
-    wordy = [cells for cells in rows[: len(rows) // 2] if not any(map(is_number, cells))]
-    if wordy and len(body[-1]) > 1 and all(len(cells) == 1 for cells in wordy):
-        return any(len(cells[0].split()) == width for cells in wordy)
-    has_names = not wordy or any(len(" ".join(cells).split()) == width for cells in wordy)
+    text_rows = [cells for cells in rows[: len(rows) // 2] if not any(map(is_number, cells))]
+    if text_rows and len(body[-1]) > 1 and all(len(cells) == 1 for cells in text_rows):
+        return any(len(cells[0].split()) == width for cells in text_rows)
+    has_names = not text_rows or any(len(" ".join(cells).split()) == width for cells in text_rows)
     return has_names and any(
         SPACED_NUMBERS.fullmatch(cell) and not SPACED_THOUSANDS.fullmatch(cell) for cell in body[-1]
     )
@@ -114,10 +196,12 @@ def with_empty_cells(data: str, n_lines: int, notes: Notes) -> str:
         return data
     full = [lines[i] for i, count in counts.items() if count == width]
     is_tight = not any("  " in line or line[0] == " " for line in full)
-    spans = _aligned_spans([lines[i] for i in counts])
+    block = io.StringIO("\n".join(lines[i] for i in counts))
+    aligned = pd.read_fwf(block, infer_nrows=len(counts), header=None, dtype=str, na_filter=False)
+    aligned.index = pd.Index(counts)
     for i in short:
-        if len(spans) == width:
-            cells = [lines[i][start:end].strip() for start, end in spans]
+        if aligned.shape[1] == width:
+            cells = aligned.loc[i].tolist()
         else:
             cells = lines[i].split(" ") if is_tight else lines[i].split()
             if len(cells) != width and not is_tight and i != max(counts):
@@ -136,12 +220,3 @@ def _is_data(line: str) -> bool:
         return True
     cells = line.split()
     return not line.startswith("#") and 2 * sum(map(is_number, cells)) > len(cells)
-
-
-def _aligned_spans(lines: list[str]) -> list[tuple[int, int]]:
-    """The stretches of a line in which some row has ink."""
-    ink = np.zeros(max(map(len, lines)) + 2, dtype=np.int8)
-    for line in lines:
-        ink[1 : len(line) + 1] |= np.frombuffer(line.encode("ascii", "replace"), np.uint8) != 32
-    edges = np.flatnonzero(np.diff(ink)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -14,8 +14,8 @@ from ..core.arguments import quoted
 from .calendars import find_date, find_time_of_day, is_calendar_name, is_named, month_numbers
 from .dates import is_clock, is_date, parse_dates
 from .notes import Notes, flags
-from .numbers import is_missing, is_number, is_quantity
-from .tuning import EVEN_STEPS, MAX_FOOTER_ROWS, MOSTLY
+from .numbers import MOSTLY, is_missing, is_number, is_quantity
+from .steps import DAY, EVEN_STEPS
 
 TIME_NAME = re.compile(
     r"(.*[ _])?(date|time|datetime|timestamp|datum|zeit|epoch|unix)([ _(].*)?"
@@ -27,6 +27,8 @@ ONLY_CLOCK = r"\d\d?\.(?:00|3[2-9]|[45]\d)\.\d\d"
 # Seconds since 1970, for the years 1980 to 2100; and days since 1900, for 1950 to 2060.
 UNIX_SECONDS = (3.1e8, 4.1e9)
 EXCEL_DAYS = (18_000, 58_000)
+# Undated rows at the end that are taken for totals and remarks.
+MAX_FOOTER_ROWS = 5
 
 
 @dataclass
@@ -57,7 +59,7 @@ class Timeline:
             notes.add(f"Other dates and times are left out: {quoted(self.others)}.")
 
 
-def is_timely(name: str) -> bool:
+def is_time_name(name: str) -> bool:
     """Whether a name is that of a time, or of a part of one."""
     is_blank = name.lower().startswith(("unnamed", "index"))
     return is_calendar_name(name) or (bool(TIME_NAME.fullmatch(name)) and not is_blank)
@@ -87,46 +89,50 @@ def find_timeline(
     time: list[str],
     dayfirst: bool | None,
     series: np.ndarray,
-    never: Sequence[str],
+    excluded: Sequence[str],
 ) -> Timeline | None:
-    """The ``time`` columns if given, or else dates. Columns in ``never`` are not the time."""
-    names = [name for name in frame.columns if name not in never]
+    """The ``time`` columns if given, or else dates. Columns in ``excluded`` are not the time."""
+    names = [name for name in frame.columns if name not in excluded]
     dated = [name for name in names if _holds_dates(frame[name])]
     clocks = [name for name in names if name not in dated and _holds_clocks(frame[name])]
     numbers = _calendar_candidates(frame, [n for n in names if n not in dated + clocks])
-    is_spread = len(time) > 1
-    if is_spread:
+    has_parts = len(time) > 1
+    if has_parts:
         numbers = {name: numbers[name] for name in time if name in numbers}
     whole = {name: column for name, column in numbers.items() if not (column % 1).any()}
     varying = [name for name in dated if frame[name].nunique() > 1]
     first = (time or varying or dated or [None])[0]
-    if first is not None and not (is_spread and first in numbers):
+    if first is not None and not (has_parts and first in numbers):
         times, how = as_times(frame[first], dayfirst)
         line = Timeline(times, [first], how=how)
-    elif found := find_date(whole, is_spread):
+    elif found := find_date(whole, has_parts):
         if not time and _lacks_the_day(found[1], numbers):
             return None
-        line = Timeline(found[0], list(found[1]), guessed=_guesses(found[1], numbers))
-    elif timely := [name for name in clocks if TIME_NAME.fullmatch(name) and not time]:
-        line = Timeline(as_times(frame[timely[0]], dayfirst)[0], timely[:1], how="as a time of day")
+        line = Timeline(found[0], list(found[1]), guessed=_guessed_parts(found[1], numbers))
+    elif time_like := [name for name in clocks if TIME_NAME.fullmatch(name) and not time]:
+        line = Timeline(
+            as_times(frame[time_like[0]], dayfirst)[0], time_like[:1], how="as a time of day"
+        )
     elif not time:
         return None
     else:
         line = Timeline(frame[time[0]], [])
     if types.is_datetime64_any_dtype(line.times):
-        _add_time_of_day(line, frame, clocks, numbers, series, is_spread)
+        _add_time_of_day(line, frame, clocks, numbers, series, has_parts)
     if unused := [name for name in time if name not in line.used]:
         raise ValueError(
             f"The time columns {quoted(time)} make no time: {quoted(unused)} did not fit. Give a "
             "date, or a year, month and day, and then any hour, minute and second."
         )
-    line.guessed = {} if is_spread else line.guessed
+    line.guessed = {} if has_parts else line.guessed
     line.others = [name for name in dated + clocks if name not in line.used]
-    line.durations = [n for n in clocks if n in line.others and not _follows(frame[n], line.times)]
+    line.durations = [
+        n for n in clocks if n in line.others and not _repeats_time_of_day(frame[n], line.times)
+    ]
     return line
 
 
-def _follows(clock: pd.Series, times: pd.Series) -> bool:
+def _repeats_time_of_day(clock: pd.Series, times: pd.Series) -> bool:
     """Whether a time of day only repeats the row's own, perhaps in another zone or at its end."""
     if not types.is_datetime64_any_dtype(times):
         return False
@@ -135,12 +141,12 @@ def _follows(clock: pd.Series, times: pd.Series) -> bool:
 
 
 def numbered_timeline(
-    frame: pd.DataFrame, series: np.ndarray, never: Sequence[str]
+    frame: pd.DataFrame, series: np.ndarray, excluded: Sequence[str]
 ) -> Timeline | None:
     """A number that is named like a time, and runs one way within each series."""
     order = np.argsort(series, kind="stable")
     for name in frame.columns:
-        if name in never or not TIME_NAME.fullmatch(name):
+        if name in excluded or not TIME_NAME.fullmatch(name):
             continue
         if (column := _numbers_in(frame[name])) is None:
             continue
@@ -191,16 +197,16 @@ def _add_time_of_day(
     free = {name: column for name, column in numbers.items() if name not in line.used}
     line.times, parts = find_time_of_day(line.times, free, series, is_given)
     line.used += parts
-    line.guessed |= _guesses(parts, numbers)
+    line.guessed |= _guessed_parts(parts, numbers)
 
 
-def _guesses(parts: dict[str, str], numbers: dict[str, pd.Series]) -> dict[str, str]:
+def _guessed_parts(parts: dict[str, str], numbers: dict[str, pd.Series]) -> dict[str, str]:
     """The parts that only their values show, where 12 or 24 numbered shops would look the same."""
     return {
         name: part
         for name, part in parts.items()
         if part in ("month", "hour")
-        and not (is_named(name) or is_timely(name) or numbers[name].min() == 0)
+        and not (is_named(name) or is_time_name(name) or numbers[name].min() == 0)
         and not (part == "month" and "day" in parts.values())
     }
 
@@ -289,8 +295,8 @@ def packed_dates(column: pd.Series) -> pd.Series | None:
     if (values % 1).any() or not years.between(1700, 2200).all() or values.nunique() < 3:
         return None
     name = str(column.name)
-    is_timely = TIME_NAME.fullmatch(name) or re.search("(?i)month|yyyymm", name)
-    if digits == 6 and not is_timely and values.diff().abs().isin([1, 89]).mean() < EVEN_STEPS:
+    named_as_time = TIME_NAME.fullmatch(name) or re.search("(?i)month|yyyymm", name)
+    if digits == 6 and not named_as_time and values.diff().abs().isin([1, 89]).mean() < EVEN_STEPS:
         return None
     # Some stations count the hours from 1 to 24.
     hours = column % 100 if digits == 10 else 0 * column
@@ -317,7 +323,7 @@ def as_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str]:
         return _numbered_times(numbers)
     if _holds_clocks(column) and not _holds(column, is_date):
         seconds = time_of_day(column).dt.total_seconds()
-        return seconds + 86_400 * (seconds.diff() < -43_200).cumsum(), "as a time of day"
+        return seconds + DAY * (seconds.diff() < -DAY / 2).cumsum(), "as a time of day"
     if _holds(column, is_quantity) and not _holds(column, is_date):
         digits = column.astype("string").str.extract(r"(-?\d+(?:[.,]\d+)?)")[0]
         return pd.to_numeric(digits.str.replace(",", ".")).astype(float), ""

@@ -1,4 +1,4 @@
-"""A file's bytes, out of whatever they are packed in. What is too large is refused early."""
+"""Compressed files, archives, workbooks and Parquet. What is too large is refused early."""
 
 from __future__ import annotations
 
@@ -9,16 +9,19 @@ import io
 import lzma
 import re
 import tarfile
+import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import pandas as pd
+
 from ..core.arguments import quoted
 from ..core.limits import MAX_COLUMNS, memory_budget, memory_in_words, require_memory
 from .notes import Notes, flags
-from .tuning import BYTES_A_BYTE, BYTES_A_CELL, TEXT_COPIES
+from .text import MIN_TABLE_ROWS
 
 ZIP = b"PK\x03\x04"
 COMPRESSIONS: dict[bytes, Any] = {
@@ -26,15 +29,29 @@ COMPRESSIONS: dict[bytes, Any] = {
     rb"BZh\d(1AY&SY|\x17rE8P)": bz2,
     rb"\xfd7zXZ\x00": lzma,
 }
-DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, OSError)
+DAMAGE_ERRORS = (
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    OSError,
+)
 WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 TABLE_NAME = re.compile(r"[^.]*|.*\.(csv|tsv|tab|txt|dat|data|xlsx|parquet|gz|bz2|xz|zip)", re.I)
-PAPERWORK = re.compile(r"read_?me|licen[cs]e|meta_?data|index$|[._]", re.I)
+NOT_DATA = re.compile(r"read_?me|licen[cs]e|meta_?data|index$|[._]", re.I)
 CHUNK_BYTES = 2**22
-SURE_BYTES = 2**27
+EXTRAPOLATE_BYTES = 2**27
 MAX_LAYERS = 4
 # The time, the series and the target may stand beside the columns that are tested.
 MAX_FILE_COLUMNS = MAX_COLUMNS + 10
+EXCEL_MARKS = (ZIP, b"\xd0\xcf\x11\xe0")
+PARQUET_MARK = b"PAR1"
+# Parsing holds this many copies of the text, and for each cell two pointers and a few copies of
+# its value. With cells of ordinary length, that comes to BYTES_A_BYTE for each byte of the file.
+TEXT_COPIES = 3
+BYTES_A_BYTE = 7
+BYTES_A_CELL = 40
 
 
 def read_bytes(path: Path, member: str | None, notes: Notes) -> bytes:
@@ -54,7 +71,7 @@ def read_bytes(path: Path, member: str | None, notes: Notes) -> bytes:
             if inner is None:
                 return content
             content = inner
-    except DAMAGE as error:
+    except DAMAGE_ERRORS as error:
         raise ValueError(f"{path.name} is damaged or cut short: {error}.") from None
     raise ValueError(f"{path.name} is an archive within archives. Unpack it first.")
 
@@ -84,11 +101,11 @@ def _unpacked(content: bytes, name: str, member: str | None, notes: Notes) -> by
     packed = io.BytesIO(content)
     if kind := _compression(content):
         with kind.open(packed) as stream:
-            return _counted(stream, name, packed, len(content))
+            return _read_within_budget(stream, name, packed, len(content))
     if _is_tar(content):
         with tarfile.open(fileobj=packed) as tape:
             sizes = {entry.name: entry.size for entry in tape if entry.isfile()}
-            return _counted(tape.extractfile(_table_in(sizes, member, notes)), name)
+            return _read_within_budget(tape.extractfile(_table_in(sizes, member, notes)), name)
     if not content.startswith(ZIP):
         return None
     with zipfile.ZipFile(packed) as archive:
@@ -99,7 +116,7 @@ def _unpacked(content: bytes, name: str, member: str | None, notes: Notes) -> by
         chosen = _table_in(sizes, member, notes)
         try:
             with archive.open(chosen) as stream:
-                return _counted(stream, name)
+                return _read_within_budget(stream, name)
         except (RuntimeError, NotImplementedError) as error:
             raise ValueError(f"{name} cannot be opened ({error}). Unpack it first.") from None
 
@@ -109,7 +126,7 @@ def _table_in(sizes: Mapping[str, int], member: str | None, notes: Notes) -> str
     tables = [path for path, name in files.items() if member in (path, name)] or [
         path
         for path, name in files.items()
-        if TABLE_NAME.fullmatch(name) and not PAPERWORK.match(name)
+        if TABLE_NAME.fullmatch(name) and not NOT_DATA.match(name)
     ]
     tables = list(files) if len(files) == 1 else tables
     if not tables:
@@ -125,7 +142,9 @@ def _table_in(sizes: Mapping[str, int], member: str | None, notes: Notes) -> str
     return tables[0]
 
 
-def _counted(stream: Any, name: str, packed: io.BytesIO | None = None, size: int = 0) -> bytes:
+def _read_within_budget(
+    stream: Any, name: str, packed: io.BytesIO | None = None, size: int = 0
+) -> bytes:
     """Counts the bytes as they come, since a compressed stream does not tell its length."""
     budget, chunks, count, factor = memory_budget(), list[bytes](), 0, float(BYTES_A_BYTE)
     while chunk := stream.read(CHUNK_BYTES):
@@ -134,9 +153,9 @@ def _counted(stream: Any, name: str, packed: io.BytesIO | None = None, size: int
             factor = _bytes_a_byte(chunk)
         chunks.append(chunk)
         count += len(chunk)
-        # Once much has been unpacked, the rate so far foretells the rest, and saves the wait.
+        # Once much has been unpacked, the ratio so far gives the size of the whole.
         whole = count * size / packed.tell() if packed else count
-        if factor * (whole if count >= SURE_BYTES else count) > budget:
+        if factor * (whole if count >= EXTRAPOLATE_BYTES else count) > budget:
             raise ValueError(
                 f"{name} unpacks to about {whole / 1e9:.1f} GB, judging by the first "
                 f"{count / 1e9:.1f} GB. Reading it would need about {factor * whole / 1e9:.1f} GB "
@@ -168,3 +187,54 @@ def _check_header(start: bytes) -> None:
         except csv.Error:
             return
         check_width(len(cells))
+
+
+def read_parquet(content: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    shape = parquet.read_metadata(io.BytesIO(content))
+    check_width(shape.num_columns)
+    require_memory(24 * shape.num_rows * shape.num_columns, "Reading this Parquet file")
+    frame = pd.read_parquet(io.BytesIO(content))
+    frame.attrs.clear()
+    return frame.reset_index() if any(frame.index.names) else frame
+
+
+def sheet_as_text(content: bytes, sheet: str | None, notes: Notes) -> str:
+    """As CSV, so that titles, unit rows and footers are found as in any other file."""
+    if content.startswith(ZIP):
+        _check_first_rows(content)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
+            sheets = pd.read_excel(
+                io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False
+            )
+    except ImportError:
+        raise ValueError(
+            "This spreadsheet format cannot be read. Save it as .xlsx or .csv."
+        ) from None
+    except (KeyError, OSError, ValueError, SyntaxError, zipfile.BadZipFile) as error:
+        raise ValueError(f"The workbook is damaged or cut short: {error}.") from None
+    if sheet is None:
+        sheet = max(sheets, key=lambda name: len(sheets[name]))
+        tables = [name for name, cells in sheets.items() if len(cells) >= MIN_TABLE_ROWS]
+        if len(tables) > 1:
+            raise ValueError(
+                f"The sheets {quoted(tables)} all hold data. Pick one with sheet, such as the "
+                f"longest ({flags('sheet', [sheet])})."
+            )
+    if sheet not in sheets:
+        raise ValueError(f"There is no sheet {sheet!r}; there are {quoted(sheets)}.")
+    notes.add(f"The sheet {sheet!r} is read.")
+    return sheets[sheet].to_csv(header=False, index=False, lineterminator="\n")
+
+
+def _check_first_rows(content: bytes) -> None:
+    """The width of each sheet, from the start of its XML, where a whole read takes minutes."""
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        for name in book.namelist():
+            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                with book.open(name) as part:
+                    rows = part.read(2**21).split(b"</row>")
+                check_width(max(row.count(b"</c>") for row in rows))
