@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-import base64
-import io
 from collections.abc import Iterable
 from html import escape
 
 from ..core.arguments import quoted
 from ..selection.result import Selection
-from .plots import available, plot_selection
+from .figures import panel_svg
+from .plots import available
+from .sentences import all_warnings, headline
 from .sizes import by_impact
 from .text import cells, html_table, legend
-from .words import all_warnings, headline
 
 DECOYS = (
     "Each input competes with decoys: made-up copies that behave like it but cannot matter. Its "
     "statistic is the winner's lead, positive if the real input won and negative if a decoy did."
 )
+MODEL = (
+    " Your model is asked too: on validation rows a decoy takes each input's place, and an input "
+    "counts if the loss then rises. So one with a statistic of 0 can be selected."
+)
 F_TEST = "An input's F statistic says how much worse the fit is without it; near 1 is chance."
 CAPTIONS = {
     "statistics": "An input that does not matter wins no more often than any one of its decoys. "
     "So the decoys' wins tell how many real wins of that size are likely to be chance.",
-    "effects": "How the prediction moves, on average, when one past value is higher. An effect "
-    "that is symmetric, or acts only through another input, averages to zero here.",
+    "effects": "How the prediction moves, on average, when one past value is higher: red is up, "
+    "blue is down. An effect that is symmetric, or acts through another input, averages to zero.",
     "levels": "A higher level selects more, and allows a greater share to be false.",
     "convergence": "The objective that shapes each decoy's noise. It stays almost flat when the "
     "closed-form start is already good.",
@@ -58,11 +61,11 @@ def bullets(texts: Iterable[str]) -> str:
 
 def _all_inputs(selection: Selection) -> str:
     features, mask, untested = by_impact(selection), selection.mask, set(selection.untested)
-    header, *rows = cells(selection, features)
+    kept, (header, *rows) = selection.kept, cells(selection, features)
     rows = [
         [name, "not tested", *["-"] * len(rest)]
         if name in untested
-        else [name, "yes" if mask[j] else "no", *rest]
+        else [name, "yes" if mask[j] else "in a family" if kept[j] else "no", *rest]
         for j, (name, *rest) in zip(features, rows, strict=True)
     ]
     terms = [*legend(selection), "The sizes of an input that is not selected may be pure chance."]
@@ -74,10 +77,12 @@ def _all_inputs(selection: Selection) -> str:
 
 def _evidence(selection: Selection) -> str:
     figures = "".join(_figure(selection, kind) for kind in available(selection) if kind in CAPTIONS)
+    how = F_TEST if selection.method == "f_test" else DECOYS
+    how += MODEL * (selection.p_values is not None)
     return (
-        f"<p>{escape(headline(selection))}. {F_TEST if selection.method == 'f_test' else DECOYS} "
+        f"<p>{escape(headline(selection))}. {how} "
         "Strong evidence is not a large effect.</p>"
-        f'<div class="figures" style="--width:24rem">{figures}</div>'
+        f'<div class="figures" style="--width:22rem">{figures}</div>'
     )
 
 
@@ -90,14 +95,8 @@ def _table(header: list[str], rows: Iterable[list[str]]) -> str:
 
 
 def _figure(selection: Selection, kind: str) -> str:
-    image = io.BytesIO()
-    plot_selection(selection, kind).savefig(image, format="png", dpi=130)
-    is_f = kind == "statistics" and selection.method == "f_test"
-    return (
-        f'<figure><img alt="Plot of the {kind}" src="data:image/png;base64,'
-        f'{base64.b64encode(image.getvalue()).decode()}">'
-        f"<figcaption>{'' if is_f else escape(CAPTIONS[kind])}</figcaption></figure>"
-    )
+    caption = "" if (kind, selection.method) == ("statistics", "f_test") else CAPTIONS[kind]
+    return f"<figure>{panel_svg(selection, kind)}<figcaption>{caption}</figcaption></figure>"
 
 
 def _checks(selection: Selection) -> list[list[str]]:

@@ -10,16 +10,26 @@ import matplotlib
 from matplotlib import font_manager
 from matplotlib.text import Text
 
-MAX_LABEL = 32
+# The label of a figure that goes into the page.
+FOR_BROWSER = "for a browser"
 
 
-def write(text: Text, name: str, stand_in: str) -> str:
-    """Set ``text`` up for a name, and return the label: ``stand_in`` if it cannot be drawn."""
-    half = MAX_LABEL // 2 - 1
-    name = " ".join(name.split())
-    label = name if len(name) <= MAX_LABEL else f"{name[:half]}…{name[-half:]}"
+def shortened(name: str, most: int) -> str:
+    name, half = " ".join(name.split()), most // 2 - 1
+    return name if len(name) <= most else f"{name[:half]}…{name[-half:]}"
+
+
+def write(text: Text, name: str, stand_in: str, most: int = 44) -> str:
+    """Set ``text`` up for a name, and return the label: ``stand_in`` if it cannot be drawn.
+
+    In the page the browser chooses the font, so there every name can be.
+    """
+    label = shortened(name, most)
     text.set(parse_math=False, usetex=False)
     properties = text.get_fontproperties().copy()
+    if text.figure.get_label() == FOR_BROWSER:
+        text.set_text(label)
+        return label
     if _needs_shaping(label):
         label = stand_in
     elif not _covers(font_manager.findfont(properties), label):

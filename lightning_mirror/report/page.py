@@ -9,16 +9,15 @@ import re
 from collections.abc import Iterable
 from html import escape
 
-from ..core.arguments import quoted
 from ..selection.result import Selection
-from . import words
+from . import sentences, words
 from .appendix import appendix, bullets
-from .charts import bar_chart, curve_chart
-from .sizes import MAX_BARS, Bar, bars, chosen, has_impact, hiding_families, shown_curves
+from .figures import curve_svg, panel_svg
+from .plots import MAX_BARS
+from .sentences import MAX_NAMED
+from .sizes import bars, chosen, hiding_families, look_alikes, shown_curves
 from .style import STYLE
 from .text import cells, html_table, legend
-
-N_LEADERS = 3
 
 
 def report_page(selection: Selection) -> str:
@@ -28,12 +27,13 @@ def report_page(selection: Selection) -> str:
         if target
         else "Which inputs matter"
     )
-    top = _answer(selection) + _warnings(selection) + _families(selection) + _next(selection)
+    top = (_answer, _model, _warnings, _look_alikes, _next)
     body = [
         f"<h1>{escape(title)}</h1>",
-        _paragraphs([words.question(selection)]),
+        _paragraphs([sentences.question(selection)]),
         _paragraphs([_source(selection)], "quiet"),
-        f'<div class="top">{top}</div>',
+        f'<div class="top">{"".join(part(selection) for part in top)}</div>',
+        _remedy(selection),
         _impact(selection),
         _curves(selection),
         _worth(selection),
@@ -60,7 +60,7 @@ def _source(selection: Selection) -> str | None:
     model = (
         "A linear model"
         if settings["model"] == "linear"
-        else f"A neural network ({settings['model']})"
+        else f"{'Your model' if selection.is_untouched else 'A neural network'} ({settings['model']})"
     )
     parts = [f"{model}, fitted to {words.plural(settings['rows'], 'example')}"]
     if not asked and settings.get("steps", 1) > 1:
@@ -80,41 +80,42 @@ def _source(selection: Selection) -> str | None:
 
 
 def _answer(selection: Selection) -> str:
-    count, level = int(selection.mask.sum()), selection.fdr
     rest = f" ({len(selection.untested)} more not tested)" if selection.untested else ""
-    title = f"{count} of {words.plural(selection.n_tested, 'input')} selected{rest}"
-    allowed = (
-        f"The level is {level:g}: in lists made this way, on average at most about "
-        f"{level * 100:g}% of the entries are there by chance (the false discovery rate)."
+    title = (
+        f"{selection.mask.sum()} of {words.plural(selection.n_tested, 'input')} selected"
+        f"{sentences.family_count(selection)}{rest}"
     )
-    if not count:
-        texts = [words.hidden_leader(selection), words.why_empty(selection)]
-        meaning = f"This does not show that no input matters. {allowed}"
-    else:
-        texts = [words.hidden_leader(selection) or _leaders(selection)]
-        meaning = (
-            "A selected input helps to predict the target even when all the others are known. "
-            f"It need not be a cause, and one that is left out may still matter. {allowed}"
-        )
+    texts = [sentences.leaders(selection), *sentences.selected_families(selection)]
+    meaning = (
+        "A selected input helps to predict the target even when all the others are known. "
+        "It need not be a cause, and one that is left out may still matter."
+    )
+    if not selection.kept.any():
+        texts = [words.in_everyday_words(sentences.why_empty(selection), selection)]
+        meaning = "This does not show that no input matters."
+    texts.append(sentences.hidden_leader(selection))
+    if timing := sentences.timing(selection):
+        more = f"; {len(timing) - MAX_NAMED} more are below" * (len(timing) > MAX_NAMED)
+        texts.append(f"When: {'; '.join(timing[:MAX_NAMED])}{more}.")
+    meaning += (
+        f" The level is {selection.fdr:g}: in lists made this way, on average at most about "
+        f"{selection.fdr * 100:g}% of the entries are there by chance (the false discovery rate)."
+    )
     return (
         f'<div class="answer"><strong>{escape(title)}</strong>'
-        f"{_paragraphs(texts)}{_paragraphs([meaning], 'quiet')}</div>"
+        f"{_paragraphs([*texts, sentences.verdict(selection)])}"
+        f"{_paragraphs([meaning], 'quiet')}</div>"
     )
 
 
-def _leaders(selection: Selection) -> str | None:
-    first = [bar for bar in bars(selection) if bar.is_selected][:N_LEADERS]
-    if not first:
-        return None
-    named = []
-    for bar in first:
-        facts = filter(None, [_own_past(selection, bar), f"by {words.amount(selection, bar.size)}"])
-        named.append(f"{quoted([words.shown_name(bar.label)])} ({', '.join(facts)})")
-    return f"The prediction moves most with {', then '.join(named)}."
+def _model(selection: Selection) -> str:
+    warned = sentences.all_warnings(selection)
+    found = [text for text in sentences.model_findings(selection) if text not in warned]
+    return f"<div><h3>Your model</h3>{_paragraphs(found)}</div>" if found else ""
 
 
 def _warnings(selection: Selection) -> str:
-    found = words.all_warnings(selection)
+    found = [words.in_everyday_words(text, selection) for text in sentences.all_warnings(selection)]
     if not found:
         return ""
     return (
@@ -122,18 +123,28 @@ def _warnings(selection: Selection) -> str:
     )
 
 
-def _families(selection: Selection) -> str:
-    summary = words.families(selection)
+def _look_alikes(selection: Selection) -> str:
+    summary = sentences.families(selection)
     if summary is None:
         return ""
-    lines = [", ".join(family.members) for family in hiding_families(selection)]
-    shown, rest = lines[: words.MAX_NAMED], lines[words.MAX_NAMED :]
-    more = f"<details><summary>{len(rest)} more</summary>{bullets(rest)}</details>" if rest else ""
-    advice = None if "next_command" in selection.settings else words.grouping_advice(selection)
+    lines = [", ".join(family.members) for family in look_alikes(selection)]
+    is_advised = hiding_families(selection) and "next_command" not in selection.settings
+    advice = sentences.grouping_advice(selection) if is_advised else None
     return (
-        f"<div><h3>Some inputs hide each other</h3>{_paragraphs([summary])}{bullets(shown)}{more}"
-        f"{_paragraphs([advice])}</div>"
+        f"<div><h3>Some inputs hide each other</h3>{_paragraphs([summary])}"
+        f"{_folded(lines, MAX_NAMED)}{_paragraphs([advice])}</div>"
     )
+
+
+def _folded(lines: list[str], most: int) -> str:
+    rest = lines[most:]
+    more = f"<details><summary>{len(rest)} more</summary>{bullets(rest)}</details>" if rest else ""
+    return bullets(lines[:most]) + more
+
+
+def _remedy(selection: Selection) -> str:
+    remedy = sentences.remedy(selection)
+    return f"<h2>What to try</h2>{_paragraphs([remedy])}" if remedy else ""
 
 
 def _next(selection: Selection) -> str:
@@ -146,58 +157,37 @@ def _next(selection: Selection) -> str:
     return f"<div><h3>Next, {escape(settings['next_reason'])}</h3><pre>{command}</pre></div>"
 
 
+def _figures(figures: Iterable[tuple[str, str]], width: int = 22) -> str:
+    """Each is a chart and its caption, in HTML. ``width`` is the least, in rem."""
+    parts = (f"<figure>{chart}<figcaption>{text}</figcaption></figure>" for chart, text in figures)
+    return f'<div class="figures" style="--width:{width}rem">{"".join(parts)}</div>'
+
+
 def _impact(selection: Selection) -> str:
-    if not selection.mask.any():
+    if not selection.kept.any():
         return ""
-    found = bars(selection)
-    if not has_impact(selection) or not found:
-        table = html_table(cells(selection, chosen(selection)))
-        return f"<h2>The selected inputs</h2>{table}{_paragraphs(legend(selection), 'quiet')}"
-    shown = found[:MAX_BARS]
-    rows = [
-        (
-            words.shown_name(bar.label),
-            "; ".join(filter(None, [_own_past(selection, bar), _status(bar)])),
-            bar.size,
-            words.amount(selection, bar.size),
-            "yes" if bar.is_selected else "part" * bool(bar.selected),
+    figures, found, table = [], bars(selection), ""
+    if found:
+        meaning = (
+            f"The typical change in the prediction, up or down, in {words.unit(selection)}, when "
+            "this input varies as it does in the data and the others stay put."
         )
-        for bar in shown
-    ]
-    meaning = (
-        f"The typical change in the prediction, up or down, in {words.unit(selection)}, when this "
-        "input varies as it does in the data and the others stay put."
-    )
-    if not all(bar.is_selected for bar in shown):
-        meaning += " Dark blue is selected. Paler bars are inputs that hide behind similar ones."
-    n_cut = selection.mask.sum() - sum(len(bar.selected) for bar in shown)
-    cut = None
-    if n_cut or len(found) > MAX_BARS:
-        more = f", with {words.plural(n_cut, 'more selected input')}," if n_cut else ""
-        cut = f"Only the largest {len(rows)} are drawn. The rest{more} are in “All inputs” below."
-    return (
-        f"<h2>How much each input moves the prediction</h2>{_paragraphs([meaning], 'quiet')}"
-        f"{bar_chart(rows)}{_paragraphs([cut], 'quiet')}"
-    )
-
-
-def _own_past(selection: Selection, bar: Bar) -> str:
-    members, target = selection.members, selection.question.get("target")
-    columns = [column for name in bar.names for column in members[name]]
-    if target not in columns:
+        if len(found) > MAX_BARS:
+            n_cut = sum(bar.is_kept and len(bar.names) == 1 for bar in found[MAX_BARS:])
+            more = f", with {words.plural(n_cut, 'more selected input')}," if n_cut else ""
+            meaning += f" The rest{more} are in “All inputs” below."
+        figures.append((panel_svg(selection, "impact"), _paragraphs([meaning])))
+    elif selection.mask.any():
+        table = html_table(cells(selection, chosen(selection)))
+        table = f'<div class="wide">{table}</div>{_paragraphs(legend(selection), "quiet")}'
+    if timing := sentences.timing(selection):
+        meaning = _paragraphs([sentences.timing_meaning(selection)])
+        rest = _folded(timing[MAX_NAMED:], MAX_NAMED) if len(timing) > MAX_NAMED else ""
+        figures.append((panel_svg(selection, "lags"), meaning + rest))
+    if not figures and not table:
         return ""
-    return "its own past" if len(columns) == 1 else "includes its own past"
-
-
-def _status(bar: Bar) -> str:
-    if bar.is_selected:
-        return ""
-    if bar.is_untested:
-        return "one follows from the others; not tested"
-    if len(bar.names) == 1:
-        return "not selected"
-    part = f"only {quoted(bar.selected, 2)}" if bar.selected else "none"
-    return f"near-duplicates, {part} selected"
+    title = "How much each input moves the prediction" if found else "The selected inputs"
+    return f"<h2>{title}{', and when' * bool(timing)}</h2>{table}{_figures(figures)}"
 
 
 def _curves(selection: Selection) -> str:
@@ -205,33 +195,26 @@ def _curves(selection: Selection) -> str:
     if not curves:
         return ""
     meaning = (
-        "Across: the input's value. Up: how far the prediction then lies above or below its "
-        f"average, in {words.unit(selection)}. Each chart has its own scale. An effect that acts "
+        "How far the prediction lies above or below its average (the grey line) at each value of "
+        f"the input, in {words.unit(selection)}. Each chart has its own scale. An effect that acts "
         "only together with another input can look flat."
     )
     if selection.settings.get("model") == "linear":
         meaning += " A linear model draws straight lines, whatever the true shape."
     if len(curves) < selection.mask.sum():
         meaning += f" Shown for {len(curves)} of the {selection.mask.sum()} selected inputs."
-    charts = "".join(curve_chart(curve, words.when(curve, selection)) for curve in curves)
-    return (
-        f"<h2>Which way they move it</h2>{_paragraphs([meaning], 'quiet')}"
-        f'<div class="figures" style="--width:16rem">{charts}</div>'
-    )
+    groups = [f"In the group {c.feature}." * (c.column != c.feature) for c in curves]
+    charts = zip((curve_svg(selection, c) for c in curves), map(escape, groups), strict=True)
+    return f"<h2>Which way they move it</h2>{_paragraphs([meaning], 'quiet')}{_figures(charts, 16)}"
 
 
 def _worth(selection: Selection) -> str:
     if selection.holdout is None:
         return ""
-    rows = [
-        (name.capitalize(), "", error, text, "yes" * (name == "selected inputs"))
-        for name, error, text in words.errors(selection)
-    ]
     meaning = (
         f"The typical error on {selection.holdout.n_rows:,} examples from the end of the data "
-        f"({words.error_kind(selection)}). Shorter is better. {words.holdout_caveat(selection)}"
+        f"({sentences.error_kind(selection)}). Shorter is better. "
+        f"{sentences.holdout_caveat(selection)}"
     )
-    return (
-        f"<h2>What the selection is worth</h2>{_paragraphs([words.verdict(selection)])}"
-        f"{bar_chart(rows)}{_paragraphs([meaning], 'quiet')}"
-    )
+    chart = panel_svg(selection, "errors"), _paragraphs([meaning])
+    return f"<h2>What the selection is worth</h2>{_figures([chart])}"

@@ -9,32 +9,25 @@ import numpy as np
 from ..selection.findings import Curve, Family
 from ..selection.result import Selection
 
-MAX_BARS = 15
 MAX_UNSELECTED_BARS = 3
 MAX_NAMES_A_BAR = 4
 
 
 @dataclass(frozen=True)
 class Bar:
-    """One feature, or a family taken together. ``selected`` are those of its names that are."""
+    """One feature, or a family taken together. ``is_kept`` if it is selected as either."""
 
     names: tuple[str, ...]
     size: float
-    selected: tuple[str, ...]
+    is_kept: bool
     is_untested: bool = False
 
     @property
     def label(self) -> str:
         if len(self.names) <= MAX_NAMES_A_BAR:
             return " + ".join(self.names)
-        first = sorted(self.names, key=lambda name: name not in self.selected)[
-            : MAX_NAMES_A_BAR - 1
-        ]
+        first = self.names[: MAX_NAMES_A_BAR - 1]
         return f"{' + '.join(first)} + {len(self.names) - len(first)} more"
-
-    @property
-    def is_selected(self) -> bool:
-        return self.selected == self.names
 
 
 def has_impact(selection: Selection) -> bool:
@@ -53,43 +46,60 @@ def chosen(selection: Selection) -> np.ndarray:
     return by_impact(selection)[: selection.mask.sum()]
 
 
+def look_alikes(selection: Selection) -> list[Family]:
+    """Families that may hide a member, and are not selected as one. The largest impact first."""
+    claimed = {name for members in selection.selected_families for name in members}
+    found = [family for family in selection.hiding_families if claimed.isdisjoint(family.members)]
+    return sorted(found, key=lambda family: -(family.impact or 0))
+
+
 def hiding_families(selection: Selection) -> list[Family]:
-    """The largest impact first."""
-    return sorted(selection.hiding_families, key=lambda family: -(family.impact or 0))
+    """Those of ``look_alikes`` that were not tested as one, and so are worth another run."""
+    tested = {name for claim in selection.family_claims for name in claim.members}
+    return [family for family in look_alikes(selection) if not tested.issuperset(family.members)]
 
 
 def hard_to_find(selection: Selection) -> list[str]:
     """Unselected features that the others nearly determine, though none is its near-duplicate."""
-    told = {*selection.names, *(n for f in hiding_families(selection) for n in f.members)}
+    families = [*selection.selected_families, *(f.members for f in selection.hiding_families)]
+    told = {*selection.names, *(name for members in families for name in members)}
     return [name for name in selection.diagnostics.too_close if name not in told]
 
 
 def bars(selection: Selection) -> list[Bar]:
-    """The selected features, and what may be missing from them only because it is hidden.
+    """Every selected feature and family, and the largest of what is left out.
 
-    A model shares an effect among near-duplicates at will, so only their joint size means much.
+    A model shares an effect among near-duplicates at will, so unless one of them is selected,
+    only their joint size is shown.
     """
-    selected = set(selection.names)
+    selected, claimed = set(selection.names), set(map(frozenset, selection.selected_families))
+    left_out = [*look_alikes(selection), *(f for f in selection.families if f.is_exact)]
     found = [
-        Bar(f.members, f.impact, tuple(n for n in f.members if n in selected), f.is_exact)
-        for f in [*hiding_families(selection), *(f for f in selection.families if f.is_exact)]
+        Bar(f.members, f.impact, is_kept, f.is_exact)
+        for f in selection.families
         if f.impact is not None
+        and (
+            (is_kept := frozenset(f.members) in claimed)
+            or (f in left_out and selected.isdisjoint(f.members))
+        )
     ]
     apart = {name for bar in found for name in bar.names}
     # A reader expects the target's own past, so it is shown unless it is the least of all.
-    target = selection.question.get("target")
+    target, leaned_on = selection.question.get("target"), selection.leaned_on
     least = np.nan_to_num(selection.impact[selection.mask], nan=np.inf).min(initial=np.inf)
-    found += [
-        Bar((name,), float(size), (name,) if name in selected else ())
-        for name, size in zip(selection.feature_names, selection.impact, strict=True)
-        if name not in apart and size >= least and (name in selected or name == target)
-    ]
+    for name, size, is_kept in zip(
+        selection.feature_names, selection.impact, selection.kept, strict=True
+    ):
+        is_notable = name in leaned_on or (name == target and size >= least and not is_kept)
+        if size >= 0 and (name in selected or (is_notable and name not in apart)):
+            found.append(Bar((name,), float(size), name in selected))
     found.sort(key=lambda bar: -bar.size)
-    crowding = [bar for bar in found if not bar.selected][MAX_UNSELECTED_BARS:]
+    crowding = [bar for bar in found if not bar.is_kept][MAX_UNSELECTED_BARS:]
     return [bar for bar in found if bar not in crowding]
 
 
 def shown_curves(selection: Selection) -> list[Curve]:
     """Of features that are selected at this level, and whose share of an effect is their own."""
-    alone = {bar.label for bar in bars(selection) if bar.is_selected}
+    shared = {name for family in selection.hiding_families for name in family.members}
+    alone = set(selection.names) - shared
     return [curve for curve in selection.curves if curve.feature in alone]

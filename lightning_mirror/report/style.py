@@ -14,25 +14,9 @@ small, .quiet, figcaption { color: #55606c; font-size: .88rem }
 pre { white-space: pre-wrap; background: #f3f5f7; padding: .6rem .8rem; margin: .4rem 0;
       font-size: .85rem; user-select: all }
 pre span { display: inline-block }
-.bars { margin: .8rem 0; font-variant-numeric: tabular-nums }
-.row { display: grid; grid-template-columns: minmax(0, 2fr) minmax(0, 3fr); gap: 0 .8rem;
-       align-items: center; padding: .2rem 0 }
-.name { text-align: right; line-height: 1.25 } .name small { display: block }
-.track { display: flex; align-items: center; gap: .5rem; white-space: nowrap }
-.bar { flex: none; height: 1.15rem; min-width: 2px; background: #a9b1ba;
-       print-color-adjust: exact }
-.bar.yes { background: #0b62a4 } .bar.part { background: #7fb0d6 }
-.bar.down { background: #d1600f }
 .figures { display: grid; gap: 1.2rem 1.5rem; margin: 1rem 0;
            grid-template-columns: repeat(auto-fill, minmax(min(var(--width), 100%), 1fr)) }
-figure { margin: 0 } img, svg { width: 100%; display: block }
-.curve figcaption { color: inherit; font-size: 1rem; font-weight: 600; line-height: 1.3 }
-.curve { display: flex; flex-direction: column } .curve svg { margin-top: auto }
-.curve small { display: block; font-weight: 400 }
-.curve .row { grid-template-columns: minmax(0, 1fr) minmax(0, 3fr) }
-svg text { font-size: 12px; fill: #55606c } svg circle { fill: #0b62a4 }
-svg polyline { fill: none; stroke: #0b62a4; stroke-width: 2 }
-.grid { stroke: #e6eaee } .zero { stroke: #8a949f }
+figure { margin: 0; max-width: 30rem } svg { width: 100%; display: block }
 .wide { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; border-bottom: 1px solid #dde1e6; text-align: right;
          overflow-wrap: normal; vertical-align: top }
@@ -41,7 +25,6 @@ th { white-space: nowrap } td:first-child { min-width: 6.5rem }
 summary { cursor: pointer; padding: .4rem 0 } details[open] { margin-bottom: 1rem }
 @media (max-width: 40rem) {
   body { margin-top: 1rem } h1 { font-size: 1.35rem } .top > * { padding: .6rem .7rem }
-  .row { grid-template-columns: minmax(0, 1fr); padding: .3rem 0 } .name { text-align: left }
   th, td { padding: .25rem .25rem; font-size: .78rem } td:first-child { min-width: 4.5rem }
 }
 """

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core.arguments import quoted
 from ..selection.result import Selection
-from . import words
-from .sizes import chosen, has_impact, hiding_families
-from .words import headline
+from . import sentences, words
+from .sentences import MAX_NAMED, headline
+from .sizes import chosen, has_impact, hiding_families, look_alikes
 
 __all__ = ["as_html", "as_text", "cells", "headline", "html_table"]
 
@@ -23,10 +23,13 @@ def cells(selection: Selection, features: np.ndarray) -> list[list[str]]:
     columns = {
         "feature": [selection.feature_names[j] for j in features],
         "impact": [words.number(size) for size in selection.impact[features]],
-        "effect": [words.number(total, "+") for total in selection.effects[features].sum(axis=1)],
+        "effect": _effects(selection, features),
         "q-value": [f"{level:.3f}" for level in selection.q_values[features]],
         "frequency": [f"{share:.0%}" for share in selection.frequency[features]],
     }
+    if selection.is_untouched:
+        found_by = selection.found_by
+        columns["found by"] = [", ".join(found_by.get(name, "-")) for name in columns["feature"]]
     if not has_impact(selection):
         del columns["impact"]
     if selection.n_runs == 1:
@@ -34,11 +37,31 @@ def cells(selection: Selection, features: np.ndarray) -> list[list[str]]:
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
+def _effects(selection: Selection, features: np.ndarray) -> list[str]:
+    """A text column's effect is between two labels, and a group's is that of one column."""
+    names, members = selection.feature_names, selection.members
+    curves, texts = {curve.feature: curve for curve in selection.curves if curve.labels}, []
+    for j in features:
+        text = words.number(selection.effects[j].sum(), "+")
+        if curve := curves.get(names[j]):
+            # Effects are centred over the rows, so the label nearest 0 is the usual one.
+            usual = np.abs(curve.effects).argmin()
+            gaps = np.array(curve.effects) - curve.effects[usual]
+            other = np.abs(gaps).argmax()
+            labels = f"{curve.labels[other]!r} against {curve.labels[usual]!r}"
+            text = f"{words.number(gaps[other], '+')} for {labels}"
+        elif selection.effect_columns and len(members[names[j]]) > 1:
+            text += f" for {words.label(names[j], selection.effect_columns[j])!r}"
+        texts.append(text)
+    return texts
+
+
 def legend(selection: Selection) -> list[str]:
     unit = words.unit(selection)
+    of_groups = " (for a group, its strongest column; with two labels, the difference between them)"
     lines = [
         f"effect: change in the prediction, in {unit}, if the input is one standard deviation "
-        "higher throughout" + " (for a group, its strongest column)" * words.has_groups(selection),
+        f"higher throughout{of_groups if sentences.has_groups(selection) else ''}",
         "q-value: the lowest FDR (expected share of false entries) at which it is selected",
     ]
     if has_impact(selection):
@@ -47,40 +70,63 @@ def legend(selection: Selection) -> list[str]:
         lines.append("The order is that of the evidence, not of importance.")
     if selection.n_runs > 1:
         lines.append("frequency: the share of the runs that select it")
+    if selection.is_untouched:
+        lines.append(
+            "found by: the scan (a search of the training rows), or your model on validation rows"
+        )
     return lines
 
 
 def _before(selection: Selection) -> list[str]:
-    empty = None if selection.mask.any() else words.why_empty(selection)
-    return list(filter(None, [words.question(selection), empty, words.hidden_leader(selection)]))
+    lines = [
+        sentences.question(selection),
+        None if selection.kept.any() else sentences.why_empty(selection),
+        sentences.remedy(selection),
+        sentences.hidden_leader(selection),
+        *sentences.selected_families(selection),
+    ]
+    return list(filter(None, lines))
 
 
 def _after(selection: Selection) -> list[str]:
     lines = []
+    if timing := sentences.timing(selection):
+        lines += [f"When they act. {sentences.timing_meaning(selection)}"]
+        lines += _indented(timing, MAX_PRINTED)
+    lines += sentences.model_findings(selection)
     if selection.holdout is not None:
-        errors = ", ".join(f"{name} {text}" for name, _, text in words.errors(selection))
+        errors = ", ".join(f"{name} {text}" for name, _, text in sentences.errors(selection))
         lines += [
-            f"Error on {selection.holdout.n_rows:,} held-out rows ({words.error_kind(selection)}): "
-            f"{errors}.",
-            f"  {words.verdict(selection)}",
-            f"  {words.holdout_caveat(selection)}",
+            f"Error on {selection.holdout.n_rows:,} held-out rows "
+            f"({sentences.error_kind(selection)}): {errors}.",
+            f"  {sentences.verdict(selection)}",
+            f"  {sentences.holdout_caveat(selection)}",
         ]
-    if summary := words.families(selection):
-        found = hiding_families(selection)
-        lines.append(summary)
-        lines += [f"  {quoted(family.members)}" for family in found[: words.MAX_NAMED]]
-        if len(found) > words.MAX_NAMED:
-            lines.append(f"  and {len(found) - words.MAX_NAMED} more")
-        if "next_command" not in selection.settings:
-            lines.append(f"  {words.grouping_advice(selection)}")
-    if hard := words.overshadowed(selection):
+    if summary := sentences.families(selection):
+        lines += [
+            summary,
+            *_indented([quoted(f.members) for f in look_alikes(selection)], MAX_NAMED),
+        ]
+        if hiding_families(selection) and "next_command" not in selection.settings:
+            lines.append(f"  {sentences.grouping_advice(selection)}")
+    if hard := sentences.overshadowed(selection):
         lines.append(hard)
     if selection.untested:
         lines.append(f"Not tested: {quoted(selection.untested)}.")
-    lines += [f"Warning: {message}" for message in selection.diagnostics.warnings]
+    lines += [f"Warning: {text}" for text in selection.diagnostics.warnings if text not in lines]
     if command := selection.settings.get("next_command"):
         lines += [f"Next, {selection.settings['next_reason']}:", f"  {command}"]
     return lines
+
+
+def _indented(lines: list[str], most: int) -> list[str]:
+    more = [f"and {len(lines) - most} more"] * (len(lines) > most)
+    return [f"  {_printable(line)}" for line in [*lines[:most], *more]]
+
+
+def _printable(text: str) -> str:
+    """A line break or an escape code in a name must not reach the terminal."""
+    return text if text.isprintable() else repr(text)
 
 
 def as_text(selection: Selection) -> str:
@@ -96,8 +142,7 @@ def as_text(selection: Selection) -> str:
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
-    # A line break or an escape code in a name must not reach the terminal.
-    rows = [[name if name.isprintable() else repr(name), *rest] for name, *rest in rows]
+    rows = [[_printable(name), *rest] for name, *rest in rows]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join(["", name + " " * (widths[0] - _width(name)), *map(str.rjust, rest, widths[1:])])
