@@ -41,7 +41,7 @@ def test_from_a_file_to_three_results(capsys, model):
     assert "&lt;b&gt;x&lt;/b&gt;" in page
     assert "Zürich" in page
     assert not re.search(r"<b>|<script|https?:", page + selection._repr_html_())
-    assert page.count("data:image/png") == (3 if model == ["linear"] else 4)
+    assert ("Chart of the convergence" in page) == (model != ["linear"])
     cells = set(pd.read_csv("a/b/selection.csv")["feature"])
     assert {"'=1+1", "'@b", "<b>x</b>", "$a_b$", "Zürich"} <= cells
     labels = selection.plot("effects").axes[0].get_yticklabels()

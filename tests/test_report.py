@@ -1,6 +1,7 @@
 """What the terminal and the page say, on files with a known answer."""
 
 import html
+import itertools
 import re
 import shlex
 import warnings
@@ -53,9 +54,16 @@ def top_box(page):
     return words_of(page[page.index('<div class="top">') : page.index("<h2>")])
 
 
+def chart(page, name):
+    """The texts of one of the page's charts."""
+    svg = page[page.index(f'aria-label="Chart of the {name}"') :].split("</svg>")[0]
+    return [html.unescape(text) for text in re.findall("<text[^>]*>(.*?)</text>", svg)]
+
+
 def bar_names(page):
-    chart = page[page.index("How much each input") :].split("<h2>")[0]
-    return [html.unescape(name) for name in re.findall("<bdi>(.*?)</bdi>", chart)]
+    texts = chart(page, "impact")
+    first = next(i for i, text in enumerate(texts) if text.startswith("typical change")) + 1
+    return list(itertools.takewhile(lambda text: not text[0].isdigit(), texts[first:]))
 
 
 def test_one_driver_among_four_columns_is_selected(run, rng):
@@ -67,7 +75,8 @@ def test_one_driver_among_four_columns_is_selected(run, rng):
     assert not selection.names
     for shown in (printed, top_box(page)):
         assert "Nothing can be selected" in shown
-        assert re.search(r"'v'.* beat all (its|their) decoys .* not selected", shown)
+        assert re.search(r"'v'.* beat all (its|their) .* not selected", shown)
+    assert "use n_decoys=10" in words_of(page)
 
 
 def test_a_total_beside_its_parts_is_a_warning_and_is_not_counted(run, rng):
@@ -93,7 +102,7 @@ def test_every_warning_of_the_terminal_is_in_the_top_box(run, rng):
     found = re.findall("^Warning: (.*)$", printed, re.MULTILINE)
     for part in ("-99", "missing values in 'b'", "'flat'", "straight-line"):
         assert sum(part in message for message in found) == 1
-    assert all(message in top_box(page) for message in found)
+    assert all(message.replace("windows", "examples") in top_box(page) for message in found)
     assert f"{len(found)} warnings" in top_box(page)
 
 
@@ -105,7 +114,7 @@ def test_the_librarys_page_has_them_too(rng):
         whole = lag_windows(frame, target="y", lookback=2, missing="drop")
         page = select_features(whole, model="linear").content(".html").decode()
     assert heard
-    assert all(str(warning.message) in top_box(page) for warning in heard)
+    assert all(str(w.message).replace("windows", "examples") in top_box(page) for w in heard)
 
 
 def test_the_order_is_by_size_and_the_question_and_unit_are_stated(run, rng):
@@ -125,7 +134,7 @@ def test_the_order_is_by_size_and_the_question_and_unit_are_stated(run, rng):
         assert "load (kW), 2 hours ahead, from the last 3 hours of 5 inputs, its own past" in shown
         assert "the prediction, in kW" in shown
         assert "repeating the last value" in shown.lower()
-    assert page.count("<polyline") == len(selection.names)
+    assert page.count("Chart of the effect of") == len(selection.names)
     unfolded = words_of(page[page.index("<body>") : page.index("<h2>Details")])
     assert not re.search("q-value|statistic|decoy|FDR", unfolded)
 

@@ -57,11 +57,8 @@ def _source(selection: Selection) -> str | None:
     settings, asked = selection.settings, selection.question
     if "rows" not in settings or "model" not in settings:
         return None
-    model = (
-        "A linear model"
-        if settings["model"] == "linear"
-        else f"{'Your model' if selection.is_untouched else 'A neural network'} ({settings['model']})"
-    )
+    kind = "Your model" if selection.is_untouched else "A neural network"
+    model = "A linear model" if settings["model"] == "linear" else f"{kind} ({settings['model']})"
     parts = [f"{model}, fitted to {words.plural(settings['rows'], 'example')}"]
     if not asked and settings.get("steps", 1) > 1:
         parts.append(f" of {settings['steps']} steps each")

@@ -310,7 +310,8 @@ def verdict(selection: Selection) -> str | None:
     simple = [e for e in errors(selection) if e[0] not in ("all inputs", "selected inputs")]
     rule, bar, _ = min(simple, key=lambda error: error[1])
     if found.selected is None:
-        return f"On held-out data, the error with all inputs is {_compared(found.all_inputs, bar)} {rule}."
+        comparison = _compared(found.all_inputs, bar)
+        return f"On held-out data, the error with all inputs is {comparison} {rule}."
     sentence = (
         "On held-out data, the error with the selected inputs is "
         f"{_compared(found.selected, found.all_inputs)} all inputs, and "
