@@ -14,6 +14,8 @@ import pytest
 from lightning_mirror import Selection, lag_windows, select_features
 from lightning_mirror.cli import main
 from lightning_mirror.report import fonts
+from lightning_mirror.report.words import in_everyday_words, located
+from lightning_mirror.selection.findings import Family
 from lightning_mirror.simulate import autoregression
 
 N = 400
@@ -222,3 +224,99 @@ def test_the_printed_table_lines_up_and_carries_no_control_codes():
     lines = str(Selection([3.0, 2.0, 1.0], fdr=0.5, feature_names=names)).splitlines()
     assert "\x1b" not in "".join(lines)
     assert [len(line) - len(lines[2]) for line in lines[3:6]] == [-2, 0, 0]
+
+
+def test_the_first_sentence_names_every_selected_input_by_size(run, rng):
+    frame = noise(rng, "abcde")
+    frame["twin"] = frame.b + 0.25 * rng.standard_normal(N)
+    frame["y (mm)"] = driven(rng, frame[list("abcd")] @ [8, 6, 4, 2])
+    answer = top_box(run(frame, target="y (mm)")[2])
+    first = re.search(r"The prediction moves.*?\)\. ", answer)[0]
+    assert re.findall(r"'(\w+)' \(by [\d.]+ mm\)", first)[:4] == list("abcd")
+    assert "On held-out data, the error with the selected inputs is" in answer
+
+
+def test_a_text_column_counts_once_and_a_calendar_only_as_a_control():
+    asked = {"target": "y", "lookback": 2, "horizon": 1}
+    selection = Selection(
+        [0, 1, 1, 1],
+        feature_names=["weekday", "y", "a", "b"],
+        untested=["weekday"],
+        settings={"controls": [f"weekday={day}" for day in range(7)]},
+        question=asked | {"lookback_text": "2 days", "horizon_text": "1 day"},
+    )
+    assert "of 3 inputs and 1 control," in str(selection)
+
+
+def test_an_effect_names_its_labels(run, rng):
+    frame = noise(rng, "a").assign(event=rng.choice(["none", "fair"], N, p=[0.9, 0.1]))
+    frame["y"] = 80 * (frame.event.shift() == "fair") + rng.standard_normal(N)
+    selection, printed, _ = run(frame)
+    size = re.search(r"(\S+) for 'fair' against 'none'", printed)[1]
+    assert float(size) == pytest.approx(80, abs=1)
+    assert selection.to_frame()["effect_column"][0].startswith("event=")
+
+
+HOURLY = {"horizon": 1, "step_size": [1, "hour"]}
+
+
+@pytest.mark.parametrize(
+    ("question", "ranges", "expected"),
+    [
+        (HOURLY, [(4, 6)], "5 to 7 hours before"),
+        (HOURLY, [(0, 0), (23, 23)], "1 hour before and 1 day before"),
+        (HOURLY | {"known_ahead": ["x0"]}, [(0, 0)], "with no delay"),
+        ({"horizon": 2, "step_size": [15, "minute"]}, [(2, 6)], "1 to 2 hours before"),
+        ({"horizon": 2, "step_size": [15, "minute"]}, [(1, 2)], "45 to 60 minutes before"),
+        ({"horizon": 4, "lag_offset": 0, "forecast_steps": 4}, [(1, 2)], "1 to 2 steps after"),
+        ({}, [(3, 3)], "3 steps before"),
+        (HOURLY, [(0, 29)], None),
+    ],
+)
+def test_lags_are_told_in_the_datas_own_time(question, ranges, expected):
+    options = {"effects": np.zeros((1, 30)), "lags": {"x0": ranges}, "question": question}
+    assert located(Selection([1.0], n_decoys=10, **options)).get("x0") == expected
+
+
+def test_lags_families_and_the_models_part_reach_every_view():
+    selection = Selection(
+        [5, 4, 0, 0, 0, 0, 0, 0],
+        feature_names=["rain", "unused", "rhythm", "=t1", "t2", "crutch", "idle", "idle 2"],
+        p_values=[1e-5, 0.5, 1e-5, *[0.5] * 5],
+        n_decoys=12,
+        impact=[4, 0.05, 2, 1, 1, 3, 0.1, 0.1],
+        effects=np.zeros((8, 12)),
+        lags={"rain": [(4, 6)]},
+        families=[Family(("=t1", "t2"), impact=2.5)],
+        selected_families=[("=t1", "t2")],
+        question=HOURLY,
+        alerts=["No window spans a gap, so decoys and controls (--controls, 'windows') refit."],
+    )
+    assert (selection.hardly_used, selection.leaned_on) == (["unused"], ["crutch"])
+    page = selection.content(".html").decode()
+    for shown in (str(selection), top_box(page), words_of(selection._repr_html_())):
+        assert "rain acts 5 to 7 hours before" in shown
+        assert "At least one of these matters: '=t1', 't2'." in shown
+        assert "Found by your model alone: 'rhythm'" in shown
+        assert "hardly uses: 'unused'" in shown
+        assert "leans on: 'crutch'" in shown
+        assert "Run again" not in shown
+    assert re.findall("decoy|window|control|refit", top_box(page)) == ["control", "window"]
+    assert bar_names(page) == ["rain", "crutch", "=t1 + t2", "rhythm", "unused"]
+    assert {"selected", "at least one matters", "not selected"} <= set(chart(page, "impact"))
+    assert "selected by your model alone" in chart(page, "statistics")
+    drawn = selection.plot("lags").axes[0].patches[1]
+    assert (drawn.get_x(), drawn.get_width()) == (4.5, 3)
+    table = pd.read_csv(selection.save("s.csv"), index_col="feature")
+    assert table.loc["rain", ["lags", "acts"]].tolist() == ["4 to 6", "5 to 7 hours before"]
+    assert table.loc["t2", "selected_family"] == "'=t1 + t2"
+    assert "had no say" not in str(selection)
+    silent = selection.replace(p_values=None, settings={"training": "untouched"})
+    assert "had no say" in str(silent)
+
+
+def test_a_name_is_never_reworded():
+    selection = Selection([1.0], feature_names=["open windows"])
+    assert in_everyday_words("Decoys: --ignore windows", selection).endswith(
+        "ies: --ignore windows"
+    )
