@@ -42,6 +42,7 @@ def repetition(cell: str, seed: int) -> harness.Scores:
 
     X, y, _ = linear_design(seed=seed)
     flat, rng = X.transpose(0, 2, 1).reshape(len(X), -1), np.random.default_rng(seed)
+    fit(X[:300, :, :5], y[:300])  # A first call also imports.
     ours = harness.timed(fit, X, y)[1]
     lstsq = harness.timed(np.linalg.lstsq, flat, y)[1]
     blocks = [slice(5 * group, 5 * group + 5) for group in range(N_REFITTED)]

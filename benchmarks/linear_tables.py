@@ -6,14 +6,14 @@ DESIGN is "ar", "block", or "free" for "ar" with an independent coefficient for 
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lightning_mirror.data.design import make_design
+from lightning_mirror.data.design import Design, make_design
 from lightning_mirror.linear.options import Options
 from lightning_mirror.linear.procedure import LinearFit
-from lightning_mirror.linear.regression import Regression
 from lightning_mirror.linear.screening import by_group_lasso
 from lightning_mirror.simulate import linear_design
 
@@ -21,20 +21,21 @@ from . import harness, published
 
 
 class SharedFit(LinearFit):
-    """The default fit passes through the plain and the whitened regression, and keeps both."""
+    """The default's whitened regression also serves the variants, but for the plain one."""
 
-    def _regression(self, values: np.ndarray, y: np.ndarray) -> Regression:
-        regression = super()._regression(values, y)
-        self.plain = getattr(self, "plain", regression)
-        return regression
+    def __init__(self, design: Design, y: np.ndarray, options: Options) -> None:
+        super().__init__(design, y, options)
+        self.target = y
+
+    @cached_property
+    def plain(self) -> LinearFit:
+        return LinearFit(self.design, self.target, Options(noise="ols"))
 
     def mask(self, seed: int, **options: Any) -> np.ndarray:
-        variant = copy.copy(self)
+        variant = copy.copy(self.plain if options.get("noise") == "ols" else self)
         variant.options = Options(**options)
         if variant.options.noise != "robust":
             variant.robust = None
-        if variant.options.noise == "ols":
-            variant.regression = self.plain
         return variant.evidence(seed).mask
 
 

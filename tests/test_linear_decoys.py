@@ -134,3 +134,19 @@ def test_exact_fits_and_curves_that_are_inputs_do_not(rng):
     assert not is_called_curved(fitted(X, X[:, 0] - X[:, 1]))
     X = np.column_stack([X, np.maximum(X[:, 0], np.median(X[:, 0]))])
     assert not is_called_curved(fitted(X, 3 * X[:, -1] + rng.standard_normal(len(X))))
+
+
+@pytest.mark.parametrize(
+    ("apart", "noise", "memory"),
+    [(1, 1, 0.6), (1, 1, 0), (0.03, 1, 0.6), (1e-4, 1, 0.6), (1, 1e-4, 0.6)],
+)
+def test_single_precision_changes_no_result(rng, monkeypatch, apart, noise, memory):
+    X = rng.standard_normal((500, 3, 1)) + apart * rng.standard_normal((500, 3, 12))
+    y = X[:, -1, :3].sum(axis=1) + noise * autoregression(rng.standard_normal(500), memory)
+    exact = select_features(X, y, model="linear")
+    for module in ("regression", "holdout"):
+        monkeypatch.setattr(f"lightning_mirror.linear.{module}.MIN_VALUES_IN_SINGLE", 0)
+    quick = select_features(X, y, model="linear")
+    assert quick.names == exact.names
+    np.testing.assert_allclose(quick.statistics, exact.statistics, rtol=1e-3, atol=1e-3)
+    assert quick.holdout.all_inputs == pytest.approx(exact.holdout.all_inputs, rel=1e-3)

@@ -14,8 +14,10 @@ from ..core.progress import track
 # A column with less than this share of its variance left, given the others, adds nothing.
 # Forming X'X in double precision leaves little accuracy below it.
 COLLINEAR = 1e-10
-# Single precision halves the cost of the variances. It gives them to about five digits while
-# no column's variance inflation passes this.
+# Single precision halves the cost of a large problem, and serves wherever four or five digits
+# do: for the noise's autocorrelation, the robust variances and the held-out errors. It keeps that
+# many while no column's variance inflation passes the second figure.
+MIN_VALUES_IN_SINGLE = 2**20
 MAX_INFLATION_IN_SINGLE = 1e4
 CHUNK_VALUES = 2**23
 
@@ -29,15 +31,20 @@ class CollinearError(Exception):
 
 
 class Regression:
-    """y on all columns. X'X = L L', and the rest follows from L^-1."""
+    """y on all columns. X'X = L L', and the rest follows from L^-1. It has X's precision."""
 
     def __init__(self, X: np.ndarray, y: np.ndarray) -> None:
         self.X = X = np.asfortranarray(X)
+        self._gemm, syrk = blas.get_blas_funcs(("gemm", "syrk"), (X,))
+        potrf, self._potrs = lapack.get_lapack_funcs(("potrf", "potrs"), (X,))
         # Only scipy's BLAS is used for large products: numpy's has a thread pool of its own,
         # and the two slow each other down.
-        gram = blas.dsyrk(1.0, X, trans=True, lower=True)
-        factor, failed = lapack.dpotrf(gram, lower=True, clean=True)
-        if failed or (np.diag(factor) ** 2 < COLLINEAR * np.diag(gram)).any():
+        gram = syrk(1.0, X, trans=True, lower=True)
+        factor, failed = potrf(gram, lower=True, clean=True)
+        new_shares = np.diag(factor) ** 2 / np.maximum(np.diag(gram), np.finfo(X.dtype).tiny)
+        if X.dtype == np.float32 and (failed or new_shares.min() < 1 / MAX_INFLATION_IN_SINGLE):
+            raise FloatingPointError("These columns need double precision.")
+        if failed or new_shares.min() < COLLINEAR:
             raise _collinearity(gram)
         self.factor, self.norms = factor, np.diag(gram).copy()
         self.coefficients = self.solve(y[:, None])[:, 0]
@@ -58,11 +65,11 @@ class Regression:
 
     def solve(self, targets: np.ndarray) -> np.ndarray:
         """The coefficients of each column of (rows, k)."""
-        moments = blas.dgemm(1.0, self.X, targets, trans_a=True)
-        return np.asarray(lapack.dpotrs(self.factor, moments, lower=True)[0])
+        moments = self._gemm(1.0, self.X, targets, trans_a=True)
+        return np.asarray(self._potrs(self.factor, moments, lower=True)[0])
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.asarray(blas.dgemm(1.0, self.X, coefficients))
+        return np.asarray(self._gemm(1.0, self.X, coefficients))
 
     def residualise(self, targets: np.ndarray) -> np.ndarray:
         return np.asarray(targets - self.predict(self.solve(targets)))
@@ -84,7 +91,7 @@ class Regression:
     def influences(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Some rows at a time: their numbers, (X'X)^-1 X' as (columns, rows), their leverage."""
         size = max(1, CHUNK_VALUES // self.X.shape[1])
-        is_large = self.X.size > CHUNK_VALUES // 8
+        is_large = self.X.size > MIN_VALUES_IN_SINGLE
         is_single = is_large and self.inflation.max() < MAX_INFLATION_IN_SINGLE
         root = self.root.astype(np.float32) if is_single else self.root
         multiply = blas.strmm if is_single else blas.dtrmm
@@ -94,6 +101,17 @@ class Regression:
             leverage = np.einsum("ij,ij->i", half, half, dtype=float)
             whole = multiply(1.0, root, half, side=1, lower=True, overwrite_b=True)
             yield rows, whole.T, leverage
+
+
+def rough_regression(X: np.ndarray, y: np.ndarray) -> Regression | None:
+    """A large fit in single precision; None if it is small, or its residuals would be rounding."""
+    if X.size <= MIN_VALUES_IN_SINGLE:
+        return None
+    try:
+        regression = Regression(X.astype(np.float32, order="F"), y)
+    except FloatingPointError:
+        return None
+    return regression if regression.residuals.var() * MAX_INFLATION_IN_SINGLE > y.var() else None
 
 
 def _collinearity(gram: np.ndarray) -> CollinearError:
