@@ -65,10 +65,12 @@ def _all_inputs(selection: Selection) -> str:
     rows = [
         [name, "not tested", *["-"] * len(rest)]
         if name in untested
-        else [name, "yes" if mask[j] else "in a family" if kept[j] else "no", *rest]
+        else [name, "yes" if mask[j] else "family" if kept[j] else "no", *rest]
         for j, (name, *rest) in zip(features, rows, strict=True)
     ]
     terms = [*legend(selection), "The sizes of an input that is not selected may be pure chance."]
+    if selection.selected_families:
+        terms.append("family: one of several look-alikes, of which at least one matters")
     return (
         f'<div class="wide">{html_table([["input", "selected", *header[1:]], *rows])}</div>'
         f'<div class="quiet">{bullets(terms)}</div>'
