@@ -8,7 +8,7 @@ import pytest
 import torch
 from statsmodels.stats.multitest import multipletests
 
-from lightning_mirror import FalseDiscoveryProportion, Power, Selection
+from lightning_mirror import FalseDiscoveryProportion, Power, Selection, check_fdr
 from lightning_mirror.selection.claims import FamilyClaim, LagClaim
 from lightning_mirror.selection.combine import COMBINERS
 from lightning_mirror.selection.findings import Curve, Family, Holdout
@@ -319,3 +319,11 @@ def test_combined_lags_and_families_need_most_runs():
     combined = Selection.combine(runs)
     assert (combined.lags["a"], combined.lags["b"]) == (((2, 4),), ((0, 9),))
     assert (combined.selected_families, combined.at(0.2).selected_families) == ((), (("d", "e"),))
+
+
+def test_check_fdr_counts_a_family_as_one_claim(rng, monkeypatch):
+    """Whichever one of four inputs is planted, one family is right and the other wrong."""
+    claims = Selection(np.zeros(4), selected_families=[("x0", "x1"), ("x2", "x3")])
+    monkeypatch.setattr("lightning_mirror.calibrate.make_runner", lambda *_: lambda *_: claims)
+    found = check_fdr(rng.standard_normal((100, 4)), model="linear", n_true=1, n_trials=3)
+    assert (found.fdr, found.power) == (0.5, 1)

@@ -93,7 +93,8 @@ def _answer(selection: Selection) -> str:
     texts.append(sentences.hidden_leader(selection))
     if timing := sentences.timing(selection):
         more = f"; {len(timing) - MAX_NAMED} more are below" * (len(timing) > MAX_NAMED)
-        texts.append(f"When: {'; '.join(timing[:MAX_NAMED])}{more}.")
+        start = f"Counting back from {words.origin(selection)}"
+        texts.append(f"{start}: {'; '.join(timing[:MAX_NAMED])}{more}.")
     meaning += (
         f" The level is {selection.fdr:g}: in lists made this way, on average at most about "
         f"{selection.fdr * 100:g}% of the entries are there by chance (the false discovery rate)."
