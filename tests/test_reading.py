@@ -85,6 +85,8 @@ FORMS = {
         for spelling in (
             *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%Y%m%d", "%Y/%m/%d", "%d %b %Y", "%d-%b-%y"),
             *("%B %d, %Y", "%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M %p", "%a, %d %b %Y"),
+            *("%Y_%m_%d", "%Y %m %d", "%d %m %Y", "%d\\%m\\%Y", "%Y\u2013%m\u2013%d", "%d_%b_%Y"),
+            *("%Y:%m:%d %H:%M:%S", "%Y\uff0f%m\uff0f%d", "%Y\u00b7%m\u00b7%d", "%d_%m_%y"),
         )
     },
 }
@@ -93,6 +95,15 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_text_forms(form):
     assert_as_clean(windows(FORMS[form]))
+
+
+@pytest.mark.parametrize("title", [(), ("Station,Basel",)])
+def test_a_repeated_name_is_numbered_and_a_repeated_column_is_read_once(title):
+    table = TABLE.assign(again=TABLE.flow, day=TABLE.date)
+    result = windows(lines(*title, "date,flow,flow,wind,flow,date", *csv(table).splitlines()[1:]))
+    assert result[2][:3] == ["flow", "flow.1", "wind=north"]
+    np.testing.assert_array_equal(result[0], windows(CLEAN)[0])
+    assert "is called 'flow.1'" in result.inputs.warnings[0]
 
 
 def test_excel_and_parquet():
@@ -143,7 +154,7 @@ def test_ambiguous_dates_are_settled_by_their_spacing_or_by_the_option():
         (lines(HEADER, *ROWS[:9], ROWS[9] + ",1", *ROWS[10:]), "row 10 has more cells"),
         (CLEAN.replace(str(TABLE.flow[5]), "broken"), "'flow'.*row 6.*'broken'.*--missing-codes"),
         (CLEAN.replace("2021-01-09", "soon"), "'soon' in data row 9"),
-        (CLEAN.replace("Zürich", "flow"), "repeated: 'flow'"),
+        (csv(TABLE.assign(b=TABLE.date.shift())).replace(",b", ",date"), "side by side"),
         (lines("flow;b", *(f"1.{200 + row};{row}" for row in range(60))), "--decimal"),
         (gzip.compress(CLEAN.encode())[:-30], "damaged"),
     ],

@@ -22,7 +22,7 @@ from lightning_mirror.data.sliding import is_sliding
 from lightning_mirror.data.windows import series_inputs
 
 from .stored.release_runs import Lstm
-from .stored.release_tables import FOLDER, data, fit, model, selector, summary, tables, written
+from .stored.release_tables import FOLDER, ROW, data, fit, model, selector, summary, tables, written
 
 RELEASED = json.loads((FOLDER / "windows.json").read_text())
 CHECKPOINT = FOLDER / "everything.ckpt"
@@ -44,6 +44,17 @@ def test_the_first_rules_give_the_windows_of_the_release(name):
     assert summary(lag_windows(read_table(path, rules="0.1"), **options)) == RELEASED[name]
     assert summary(lag_windows(read_table(path), rules="0.1", **options)) == RELEASED[name]
     assert summary(lag_windows(read_table(path), **options)) != RELEASED[name]
+
+
+def test_the_second_rules_keep_blanks_missing_and_odd_dates_unread():
+    """As release 0.2 did. Its own checkpoint of such a table is opened in test_release_0_2."""
+    frame = tables()["holidays"][0].assign(event=np.where(ROW % 9, None, "fair"))
+    frame["when"] = frame.pop("date").dt.strftime("%Y_%m_%d")
+    options = {"target": "y", "lookback": 2, "missing": "drop"}
+    then, now = lag_windows(frame, rules=0.2, **options), lag_windows(frame, **options)
+    assert (then[2], then.inputs.question["time"]) == (list("abcy"), None)
+    assert (len(now[2]), now.inputs.question["time"]) == (6, "when")
+    assert now.inputs.reread(rules="0.2").names == then[2]
 
 
 def test_unknown_rules_are_refused():

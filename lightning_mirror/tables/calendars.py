@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from .dates import MONTH_NAMES
+from .dates import FIRST_SHORT_YEAR, MONTH_NAMES
 from .steps import DAY
 
 PART_NAMES = {
@@ -80,7 +80,7 @@ def _years(name: str, column: pd.Series, is_given: bool) -> pd.Series | None:
     if _within(column, 1700, 2200):
         return column
     if (is_given or (is_named(name, "year") and is_calendar_name(name))) and _within(column, 0, 99):
-        return column + np.where(column > pd.Timestamp.now().year % 100 + 10, 1900, 2000)
+        return FIRST_SHORT_YEAR + (column - FIRST_SHORT_YEAR) % 100
     return None
 
 

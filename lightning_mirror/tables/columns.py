@@ -41,6 +41,9 @@ MULTIPLIERS = {
     "bn": 1e9,
     "T": 1e12,
 }
+BLANK = "(blank)"
+# With more blanks than this, a column of labels is a record of events, and not one with holes.
+SPARSE_SHARE = 0.2
 FLAG = re.compile(r"[A-Za-z]{1,3}|[*#]{1,3}|\(\w{1,2}\)")
 
 
@@ -249,6 +252,25 @@ class TextColumn:
         table: np.ndarray = np.full(len(self.texts) + 1, np.nan, dtype=dtype)
         table[list(values)] = list(values.values())
         return pd.Series(table[self.positions], self.column.index, dtype, self.column.name)
+
+
+def with_blank_label(
+    values: pd.Series, is_blank: pd.Series, is_target: bool, notes: Notes
+) -> pd.Series:
+    """In a sparse column of labels, or of nothing but ones, a blank means that nothing happened."""
+    is_number = pd.api.types.is_numeric_dtype(values)
+    # A target may simply be unlabelled on some rows, so it takes a majority.
+    is_sparse = (0.5 if is_target else SPARSE_SHARE) < is_blank.mean() < 1
+    if not is_sparse or (is_number and not values.dropna().eq(1).all()):
+        return values
+    name = str(values.name)
+    labels = values.astype(object).mask(values.notna() & is_number, "1").mask(is_blank, BLANK)
+    (notes.add if is_blank.mean() > 0.5 and not is_target else notes.alert)(
+        f"{is_blank.mean():.0%} of {name!r} is blank, which is taken for a label of its own, "
+        f"{BLANK!r}. If a blank means that the value is unknown, use missing_codes "
+        f"({shlex.join(['--missing-codes', f'{name}='])})."
+    )
+    return labels
 
 
 def label_key(text: object) -> str:

@@ -38,7 +38,9 @@ DAMAGE_ERRORS = (
     OSError,
 )
 WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-TABLE_NAME = re.compile(r"[^.]*|.*\.(csv|tsv|tab|txt|dat|data|xlsx|parquet|gz|bz2|xz|zip)", re.I)
+TABLE_NAME = re.compile(
+    r"[^.]*|.*\.(csv|tsv|tab|txt|dat|data|xlsx|parquet|tsf|gz|bz2|xz|zip)|.*_(train|test)\.ts", re.I
+)
 NOT_DATA = re.compile(r"read_?me|licen[cs]e|meta_?data|index$|[._]", re.I)
 CHUNK_BYTES = 2**22
 EXTRAPOLATE_BYTES = 2**27
@@ -175,6 +177,8 @@ def _check_header(start: bytes) -> None:
     if start.startswith((b"PAR1", b"\xd0\xcf\x11\xe0")) or start.lstrip()[:1] in (b"{", b"<"):
         return
     lines = start.replace(b"\0", b"").splitlines()[:1000]
+    if any(line.strip().lower() == b"@data" for line in lines):
+        return  # A line of a .ts file is a whole series.
     line = next((line for line in lines if len(line) > MAX_FILE_COLUMNS), b"").decode("latin-1")
     separator = max("\t;|,", key=line.count)
     if separator not in line and not line.startswith("#"):

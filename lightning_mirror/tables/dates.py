@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
 
 import numpy as np
 import pandas as pd
 
+from .numbers import MOSTLY
 from .steps import GAP
 
 MONTH_NAMES = (
@@ -28,6 +30,16 @@ DATE = re.compile(
 )
 MONTHS_IN = {"M": 1, "Q": 3, "S": 6, "H": 6}
 OFFSET = r"(?<=\d)\s*(?:Z|[+-]\d{2}:?\d{2}|(?<=:\d\d)[+-]\d{2})$"
+# A two-digit year is read as one of the hundred years from this one. It is fixed, and not taken
+# from the clock, so that a file gives the same rows whenever it is read.
+FIRST_SHORT_YEAR = 1937
+DASHES = dict.fromkeys([*range(0x2010, 0x2016), 0x2212], "-")
+SEPARATED_DATE = re.compile(
+    rf"(?:(\d{{4}}|\d\d?) ?([\W_]) ?([0-3]?\d|{MONTHS}) ?\2 ?(\d{{4}}|\d\d?)"
+    r"|(\d{4})([01]\d)([0-3]\d)(?=[-_]\d{4}))(?!\d)(.*)",
+    re.IGNORECASE,
+)
+SEPARATED_CLOCK = re.compile(r"(?:T|[\W_]{1,3})(\d\d?)(?:([-_:. ]?)(\d\d)(?:\2(\d\d))?)?(?!\d)(.*)")
 
 
 def is_date(text: str) -> bool:
@@ -36,6 +48,47 @@ def is_date(text: str) -> bool:
 
 def is_clock(text: str) -> bool:
     return bool(re.fullmatch(CLOCK, text.strip(), re.IGNORECASE))
+
+
+def with_usual_separators(column: pd.Series, is_named_time: bool) -> pd.Series:
+    """Rewrites a column of dates such as 2024_01_31, 31 01 2024 or 2024-01-31 18-30.
+
+    Any other column is returned as it is. Without a whole date and a year of four digits the
+    cells could be codes, so the column must then be named as a time.
+    """
+
+    def rewritten(cell: object) -> str | None:
+        text = unicodedata.normalize("NFKC", str(cell)).translate(DASHES).strip()
+        if is_named_time and re.fullmatch(r"\d{4}[-_ ](?:[01]?\d|[QW]\d\d?)", text):
+            return f"{text[:4]}-{text[5:]}"
+        if not (date := SEPARATED_DATE.fullmatch(text)):
+            return None
+        parts = date.group(1, 3, 4) if date[1] else date.group(5, 6, 7)
+        has_year = any(re.fullmatch(r"(1[7-9]|2[01])\d\d", part) for part in parts)
+        if not (has_year or (is_named_time and date[2] != ":")):
+            return None
+        if not (clock := SEPARATED_CLOCK.fullmatch(date[8])):
+            return None if date[8] else "-".join(parts)
+        return f"{'-'.join(parts)} {clock[1]}:{clock[3] or '00'}:{clock[4] or '00'}{clock[5]}"
+
+    cells = column.dropna()
+    sample = [str(cell) for cell in cells.iloc[:: 1 + len(cells) // 20]]
+    odd_clock = r"[ T]\d\d?[-_]\d\d(?:[-_]\d\d)?$|\d{4}[:_]\d\d:"
+    unusual = [cell for cell in sample if not is_date(cell) or re.search(odd_clock, cell)]
+    if not unusual or sum(rewritten(cell) is not None for cell in unusual) < MOSTLY * len(sample):
+        return column
+    return column.map({cell: rewritten(cell) or cell for cell in cells.unique()})
+
+
+def in_one_span(times: pd.Series) -> pd.Series:
+    """Joins two-digit years that run from 36 to 37, and so were put a century apart."""
+    years = times.dt.year
+    found = np.unique(years.dropna())
+    if not 1 < len(found) < 100 or (found[0], found[-1] - 99) != (FIRST_SHORT_YEAR,) * 2:
+        return times
+    is_late = years > found[np.argmax(np.diff(found))]
+    is_moved, shift = (is_late, -100) if is_late.mean() < 0.5 else (~is_late, 100)
+    return times.mask(is_moved, times + pd.DateOffset(years=shift))
 
 
 def period_in_name(name: str) -> str | None:
@@ -107,7 +160,7 @@ def _parse_distinct(texts: pd.Series, dayfirst: bool | None) -> tuple[pd.Series,
         texts = periods[0] + "-" + month.str.zfill(2)
     # "Jan-59" names a month, which would otherwise be read as a day.
     texts = texts.str.replace(r"^([A-Za-z]+)[- ](\d{2})$", r"1 \1 \2", regex=True)
-    return _not_future(_timestamps(texts), ~texts.str.contains(r"\d{4}")), ""
+    return _with_century(_timestamps(texts), ~texts.str.contains(r"\d{4}")), ""
 
 
 def _timestamps(texts: pd.Series) -> pd.Series:
@@ -119,10 +172,13 @@ def _timestamps(texts: pd.Series) -> pd.Series:
     return stamps.dt.tz_localize(None)
 
 
-def _not_future(stamps: pd.Series, is_short: pd.Series) -> pd.Series:
-    """A two-digit year more than a decade ahead belongs to the last century."""
-    is_ahead = is_short.fillna(False) & (stamps.dt.year > pd.Timestamp.now().year + 10)
-    return stamps.mask(is_ahead, stamps - pd.DateOffset(years=100)) if is_ahead.any() else stamps
+def _with_century(stamps: pd.Series, is_short: pd.Series) -> pd.Series:
+    """Undoes the century that the parser chose for two-digit years, which depends on the clock."""
+    years = stamps.dt.year.where(is_short.fillna(False) & (stamps.dt.year >= 1900))
+    shifts = FIRST_SHORT_YEAR + (years - FIRST_SHORT_YEAR) % 100 - years
+    for shift in set(shifts.dropna()) - {0}:
+        stamps = stamps.mask(shifts == shift, stamps + pd.DateOffset(years=int(shift)))
+    return stamps
 
 
 def _parse_triples(
@@ -136,7 +192,7 @@ def _parse_triples(
         years = parts[year].mask(is_short.fillna(False), "20" + parts[year].str.zfill(2))
         iso = years + "-" + parts[month].str.zfill(2) + "-" + parts[day].str.zfill(2)
         is_valid = pd.to_datetime(iso, format="%Y-%m-%d", errors="coerce").notna()
-        return _not_future(_timestamps((iso + clock).where(is_valid)), is_short)
+        return _with_century(_timestamps((iso + clock).where(is_valid)), is_short)
 
     if (parts[0].str.len() == 4).any():
         return read(0, 1, 2), ""
@@ -154,10 +210,14 @@ def _parse_triples(
         uneven = {order: _uneven_share(stamps) for order, stamps in valid.items()}
         best, second = sorted(uneven, key=uneven.__getitem__)[:2]
         if uneven[best] * 4 >= uneven[second] and not valid[best].equals(valid[second]):
-            raise ValueError(
-                f"Dates such as {texts.dropna().iloc[-1]!r} in the column {name!r} could be "
-                f"{best} or {second}. Say which, with dayfirst (--dayfirst or --no-dayfirst)."
-            )
+            # Or if under only one the rows run on through midnight.
+            unbroken = [order for order, stamps in valid.items() if _passes_midnight(stamps)]
+            if len(unbroken) != 1:
+                raise ValueError(
+                    f"Dates such as {texts.dropna().iloc[-1]!r} in the column {name!r} could be "
+                    f"{best} or {second}. Say which, with dayfirst (--dayfirst or --no-dayfirst)."
+                )
+            best = unbroken[0]
         valid = {best: valid[best]}
     order, stamps = valid.popitem()
     return stamps, order
@@ -175,3 +235,12 @@ def _uneven_share(stamps: pd.Series) -> float:
     """How far the rows are from evenly spaced, as the share of their span that lies in gaps."""
     steps = np.abs(np.diff(stamps.dropna().dt.normalize().unique().to_numpy()).astype(float))
     return float(steps[steps > GAP * np.median(steps)].sum() / steps.sum()) if len(steps) else 0.0
+
+
+def _passes_midnight(stamps: pd.Series) -> bool:
+    """Whether rows that are less than a day apart go on into another date without a gap."""
+    times = np.unique(stamps.dropna().to_numpy())
+    steps, is_new_day = np.diff(times), np.diff(times.astype("datetime64[D]")).astype(bool)
+    if is_new_day.all():
+        return False
+    return bool((steps[is_new_day] <= GAP * np.median(steps[~is_new_day])).any())

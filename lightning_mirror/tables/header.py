@@ -269,8 +269,11 @@ def _joined(
         groups = padded(above[0][1])
         for place in range(1, len(groups)):
             groups[place] = groups[place] or groups[place - 1]
-        names = [name and f"{top} {name}".strip() for top, name in zip(groups, names, strict=True)]
-        notes.add(f"Line {above[0][0]} is joined to the header, for names such as {names[-1]!r}.")
+        longer = [name and f"{top} {name}".strip() for top, name in zip(groups, names, strict=True)]
+        filled = [name for name, kind in zip(longer, kinds, strict=False) if name and kind]
+        if len(set(filled)) == len(filled):
+            names = longer
+            notes.add(f"Line {above[0][0]} is joined to the header, for names like {names[-1]!r}.")
     known = zip(names, units, strict=True)
     return names, {name: unit for name, unit in known if not is_missing(unit)}
 

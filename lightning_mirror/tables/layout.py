@@ -14,12 +14,13 @@ from .arrays import as_list, column_names
 from .bookkeeping import n_total_rows
 from .calendars import is_calendar_name, month_numbers
 from .codes import declared_codes
-from .columns import TextColumn, label_key
+from .columns import TextColumn, label_key, with_blank_label
+from .dates import in_one_span
 from .first_rules import PlainColumn, first_timeline
 from .header import clean_name
 from .notes import Notes, counted
 from .numbers import unit_in_name
-from .options import FIRST_RULES, SeriesOptions, are_first_rules
+from .options import FIRST_RULES, SeriesOptions, checked_rules
 from .panels import (
     Restarts,
     codes_of,
@@ -30,7 +31,14 @@ from .panels import (
     warn_of_dated_panel,
 )
 from .reshape import pivoted
-from .timeline import Timeline, find_timeline, n_dated_rows, numbered_timeline, with_timed_index
+from .timeline import (
+    Timeline,
+    find_timeline,
+    n_dated_rows,
+    numbered_timeline,
+    with_timed_index,
+    with_usual_dates,
+)
 
 
 class Layout:
@@ -41,8 +49,9 @@ class Layout:
         untested: the columns of ``features`` that were taken for the time or for series labels.
         times, time_names: the time of each row, or None, and the columns that give it.
         series, series_names: the number of each row's series, and the columns that give it.
-        targets, ignored, kept: the names from the options, as the frame spells them.
+        targets, ignored, kept, known_ahead: the names from the options, as the frame spells them.
         codes, units: the declared missing codes and the unit of each column.
+        rules: the earlier release whose reading is asked for, or None.
         infers: False under ``rules="0.1"``, which turns every later inference off.
     """
 
@@ -50,7 +59,8 @@ class Layout:
         self, frame: pd.DataFrame, targets: list[str], options: SeriesOptions, notes: Notes
     ) -> None:
         self.options, self.notes = options, notes
-        self.infers = not are_first_rules(options.rules or frame.attrs.get("rules"))
+        self.rules = checked_rules(options.rules or frame.attrs.get("rules"))
+        self.infers = self.rules != FIRST_RULES
         if not self.infers:
             notes.add(
                 f"The table is read by the rules of release {FIRST_RULES}, which test row numbers "
@@ -61,6 +71,8 @@ class Layout:
         frame.attrs = {}  # pandas would copy them at every step.
         if frame.empty:
             raise ValueError("The table has no rows.")
+        if self.rules is None:
+            frame = with_usual_dates(frame, _spelt(options.time, frame))
         frame, time = self._named(frame, targets)
         self.series = np.zeros(len(frame), dtype=np.int64)
         if self.series_names:
@@ -69,6 +81,8 @@ class Layout:
         self.times, self.time_names = None, list[str]()
         if line is not None:
             line.report(notes)
+            if self.rules is None and types.is_datetime64_any_dtype(line.times):
+                line.times = in_one_span(line.times)
             n_rows = n_dated_rows(frame, line, notes)
             frame, self.series = frame.iloc[:n_rows], self.series[:n_rows]
             self.times, self.time_names = line.times.iloc[:n_rows], line.used
@@ -84,6 +98,8 @@ class Layout:
         self.untested += self.series_names if options.series is None else []
         self.untested = self.untested if self.infers else []
         dropped = [n for n in time_like + self.series_names if n not in self.untested + self.kept]
+        if clash := [name for name in self.known_ahead if name in dropped]:
+            raise ValueError(f"known_ahead names {quoted(clash)}, which is the time or the series.")
         self.codes = declared_codes(as_list(options.missing_codes), list(frame.columns))
         self.features = pd.DataFrame(
             {
@@ -117,6 +133,10 @@ class Layout:
         self.kept = _found("column to keep", options.keep, frame)
         if clash := [name for name in self.targets if name in self.series_names + time]:
             raise ValueError(f"The target {clash[0]!r} cannot also be the time or series column.")
+        self.known_ahead = _found("column known ahead", options.known_ahead, frame)
+        for role, names in (("the target", self.targets), ("ignored", self.ignored)):
+            if clash := [name for name in self.known_ahead if name in names]:
+                raise ValueError(f"known_ahead names {quoted(clash)}, which is {role}.")
         # An ignored target is still predicted; only its past is left out.
         needed = self.targets + self.series_names + time
         return frame.drop(columns=[name for name in self.ignored if name not in needed]), time
@@ -196,13 +216,15 @@ class Layout:
             )
 
     def _read(self, column: pd.Series, decimal: str | None) -> pd.Series:
-        if types.is_numeric_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype):
-            return column
-        name = str(column.name)
-        kind = TextColumn if self.infers else PlainColumn
-        values, unit = kind(column, self.codes[name]).read(decimal, self.notes)
-        if unit:
-            self.units.setdefault(name, unit)
+        name, values = str(column.name), column
+        if not (types.is_numeric_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype)):
+            kind = TextColumn if self.infers else PlainColumn
+            values, unit = kind(column, self.codes[name]).read(decimal, self.notes)
+            if unit:
+                self.units.setdefault(name, unit)
+        if self.rules is None and values.hasnans and "" not in self.codes[name]:
+            is_blank = values.isna() & ~column.isin(self.codes[name])
+            return with_blank_label(values, is_blank, name in self.targets, self.notes)
         return values
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from ..core.arguments import check_choice, check_count
 
-FIRST_RULES = "0.1"
+FIRST_RULES, SECOND_RULES = "0.1", "0.2"
 
 
-def are_first_rules(rules: object) -> bool:
-    """A config file turns "0.1" into a number."""
-    return rules is not None and bool(check_choice("rules", str(rules), (FIRST_RULES,)))
+def checked_rules(rules: object) -> str | None:
+    """The release whose reading is asked for, or None. A config file turns "0.1" into a number."""
+    return None if rules is None else check_choice("rules", str(rules), (FIRST_RULES, SECOND_RULES))
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class SeriesOptions:
     dayfirst: bool | None = None
     keep: Sequence[str] = ()
     rules: str | None = None
+    known_ahead: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("error", "drop", "fill"))

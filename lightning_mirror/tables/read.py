@@ -1,9 +1,10 @@
-"""Reading CSV, TSV, Parquet and Excel files as people save them."""
+"""Reading a file as people save it: delimited text, Parquet, Excel, .ts or .tsf."""
 
 from __future__ import annotations
 
 import csv
 import io
+import itertools
 import os
 from collections import Counter
 from pathlib import Path
@@ -25,9 +26,11 @@ from .dates import is_date
 from .header import Header, find_header, numbered_columns
 from .notes import Notes, counted
 from .numbers import ambiguous_decimal, are_place_codes, decimal_marks
-from .options import are_first_rules
+from .options import FIRST_RULES, checked_rules
 from .stacked import one_table
 from .text import SEPARATORS, chosen_separator, decode, head_rows, single_spaced, with_empty_cells
+from .timeline import holds_dates
+from .ts_files import read_ts_file
 
 READ_OPTIONS = ("sep", "encoding", "decimal", "header", "header_row", "sheet", "table", "rules")
 BLANKS = ["", "NaN", "nan"]
@@ -55,7 +58,7 @@ def read_table(
     reads the dates, missing codes and formatted numbers in them.
 
     Args:
-        path: CSV or other delimited text, Parquet or ``.xlsx``; also compressed or in an archive.
+        path: delimited text, Parquet, ``.xlsx``, ``.ts`` or ``.tsf``; also compressed or archived.
         sep: the separator: one character, "tab", or "space" for any white space.
         encoding: such as "cp1250", for a file that is not Unicode.
         decimal: the decimal mark, "." or ",".
@@ -63,7 +66,7 @@ def read_table(
         header_row: the line that holds the column names, from 1.
         sheet: the sheet of a workbook, or the file in an archive.
         table: which of several tables, one below the other, to read; from 1.
-        rules: "0.1" reads as that release did, for its checkpoints. ``lag_windows`` follows suit.
+        rules: "0.1" or "0.2" reads as that release did, and so does ``lag_windows`` then.
 
     Example:
         >>> frame = read_table("engines.txt.gz", header=False)  # doctest: +SKIP
@@ -76,7 +79,7 @@ def read_table(
         raise ValueError("Give header_row (--header-row) or header=False (--no-header), not both.")
     if table is not None:
         check_count("table", table)
-    file, notes, infers = Path(path), Notes(), not are_first_rules(rules)
+    file, notes, infers = Path(path), Notes(), checked_rules(rules) != FIRST_RULES
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     content = read_bytes(file, sheet, notes)
@@ -89,6 +92,9 @@ def read_table(
     else:
         text = decode(content, encoding, notes, guesses=infers)
     del content
+    if header and header_row is None and (frame := read_ts_file(text, notes)) is not None:
+        frame.attrs.update(notes=notes.lines, warnings=notes.warnings, rules=rules)
+        return frame
     separator = chosen_separator(text, sep, infers)
     if separator != ",":
         notes.add(f"Columns are separated by {SEPARATORS.get(separator, repr(separator))}.")
@@ -235,10 +241,31 @@ def _without_clutter(
     if is_empty.any():
         notes.add(f"Left out: the empty columns {quoted(frame.columns[is_empty])}.")
     frame = frame.loc[:, ~is_empty].reset_index(drop=True)
-    if frame.columns.has_duplicates:
-        repeated = frame.columns[frame.columns.duplicated()].unique()
-        raise ValueError(f"Column names must be unique; repeated: {quoted(repeated)}.")
-    return frame
+    return _with_unique_names(frame, notes) if frame.columns.has_duplicates else frame
+
+
+def _with_unique_names(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """A repeated name gets ".1", ".2" and so on, as in pandas. An exact copy is left out."""
+    columns: dict[str, pd.Series] = {}
+    for name, column in zip(frame.columns, (column for _, column in frame.items()), strict=True):
+        if name not in columns:
+            columns[name] = column
+        elif column.equals(columns[name]):
+            notes.add(f"The column {name!r} is there again with the same values, and is read once.")
+        elif holds_dates(column) and holds_dates(columns[name]):
+            raise ValueError(
+                f"Two columns are named {name!r}, and their dates differ, as if two tables stood "
+                "side by side. Join them by date, or rename one if each row is one time."
+            )
+        else:
+            candidates = (f"{name}.{number}" for number in itertools.count(1))
+            new = next(new for new in candidates if new not in columns and new not in frame.columns)
+            columns[new] = column
+            notes.alert(
+                f"The header repeats the name {name!r}. That name means the first such column, "
+                f"and the one after {list(columns)[-2]!r} is called {new!r}."
+            )
+    return pd.DataFrame(columns)
 
 
 def _numbers_rows(first: pd.Series, header: Header) -> bool:

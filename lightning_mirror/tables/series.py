@@ -11,6 +11,7 @@ from .arrays import as_list
 from .bookkeeping import is_elapsed_time, is_row_number, is_series_id, only_rises, whole_numbers
 from .calendars import is_named
 from .codes import as_numbers, warn_of_codes
+from .columns import BLANK
 from .first_rules import first_gaps
 from .layout import Layout
 from .notes import Notes, counted, flags
@@ -166,7 +167,11 @@ class Series:
     def _aggregate(self, times: pd.Series, how: str) -> None:
         numeric = self._numeric()
         rules = {n: "last" if how == "mean" and n not in numeric else how for n in self.features}
-        merged = self.features.groupby([self.series, times.to_numpy()]).agg(rules)
+        # "first" and "last" skip what is missing, so an event outlasts the blanks beside it.
+        sparse = [n for n in self.features if n not in numeric and self.features[n].eq(BLANK).any()]
+        events = self.features.replace({name: {BLANK: None} for name in sparse})
+        merged = events.groupby([self.series, times.to_numpy()]).agg(rules)
+        merged = merged.fillna(dict.fromkeys(sparse, BLANK))
         self.series = merged.index.get_level_values(0).to_numpy()
         self.times = pd.Series(merged.index.get_level_values(1))
         self.features = merged.reset_index(drop=True)

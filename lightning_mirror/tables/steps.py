@@ -43,10 +43,14 @@ class Step:
     noun: str = "row"
     size: float = 1
 
-    def times(self, n_steps: int) -> str:
+    def amount(self, n_steps: int) -> tuple[float, str]:
+        """So many steps as a count and a unit, such as (90, "minute")."""
         if self.length is None:
-            return counted(n_steps * self.size, self.noun)
-        return duration(self.length, n_steps)
+            return n_steps * self.size, self.noun
+        return _duration(self.length, n_steps)
+
+    def times(self, n_steps: int) -> str:
+        return counted(*self.amount(n_steps))
 
 
 def find_gaps(
@@ -193,15 +197,15 @@ def time_in_words(time: object) -> str:
     return f"{time:.15g}"
 
 
-def duration(step: pd.Timedelta, n_steps: int = 1) -> str:
-    """Such as "90 minutes". Steps of about a whole number of months are calendar months."""
+def _duration(step: pd.Timedelta, n_steps: int) -> tuple[float, str]:
+    """Steps of about a whole number of months are calendar months."""
     seconds = step.total_seconds()
     months = round(seconds / DAY / DAYS_A_MONTH)
     if months and abs(seconds / DAY - months * DAYS_A_MONTH) < 2.4:
         months *= n_steps
-        return counted(months // 12, "year") if months % 12 == 0 else counted(months, "month")
+        return (months // 12, "year") if months % 12 == 0 else (months, "month")
     total = seconds * n_steps
     for noun, size in SECONDS.items():
         if total >= size and total % size == 0 and (noun != "week" or seconds % size == 0):
-            return counted(total // size, noun)
-    return counted(total, "second")
+            return int(total // size), noun
+    return total, "second"

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from ..core.arguments import quoted
 from .calendars import find_date, find_time_of_day, is_calendar_name, is_named, month_numbers
-from .dates import is_clock, is_date, parse_dates
+from .dates import is_clock, is_date, parse_dates, with_usual_separators
 from .notes import Notes, flags
 from .numbers import MOSTLY, is_missing, is_number, is_quantity
 from .steps import DAY, EVEN_STEPS
@@ -84,6 +84,18 @@ def with_timed_index(frame: pd.DataFrame, time: list[str]) -> tuple[pd.DataFrame
     return frame.reset_index(drop=True), time
 
 
+def with_usual_dates(frame: pd.DataFrame, time: list[str]) -> pd.DataFrame:
+    """Rewrites dates with unusual separators. Beside other dates they may be ids, and stay."""
+    rewritten = {}
+    for name, column in frame.items():
+        if types.is_string_dtype(column.dtype):
+            dates = with_usual_separators(column, name in time or is_time_name(str(name)))
+            rewritten |= {} if dates is column else {str(name): dates}
+    if rewritten and any(holds_dates(frame[name]) for name in frame if name not in rewritten):
+        rewritten = {n: c for n, c in rewritten.items() if n in time or holds_dates(frame[n])}
+    return frame.assign(**rewritten) if rewritten else frame
+
+
 def find_timeline(
     frame: pd.DataFrame,
     time: list[str],
@@ -93,7 +105,7 @@ def find_timeline(
 ) -> Timeline | None:
     """The ``time`` columns if given, or else dates. Columns in ``excluded`` are not the time."""
     names = [name for name in frame.columns if name not in excluded]
-    dated = [name for name in names if _holds_dates(frame[name])]
+    dated = [name for name in names if holds_dates(frame[name])]
     clocks = [name for name in names if name not in dated and _holds_clocks(frame[name])]
     numbers = _calendar_candidates(frame, [n for n in names if n not in dated + clocks])
     has_parts = len(time) > 1
@@ -272,7 +284,7 @@ def _holds_clocks(column: pd.Series) -> bool:
     return _holds(column, lambda cell: is_clock(cell) and not is_number(cell))
 
 
-def _holds_dates(column: pd.Series) -> bool:
+def holds_dates(column: pd.Series) -> bool:
     is_typed = types.is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype)
     if is_typed:
         return True

@@ -27,12 +27,12 @@ from .serving import served_loader
 class ArraySource(HookedSource):
     """``given`` and ``y`` have the rows in the order that they came in.
 
-    For a table, ``by_first_rules`` makes a source of it as release 0.1 read it, if it could. Once
+    For a table, ``by_first_rules`` makes a source of it as an earlier release read it. Once
     this source has ``become`` that one, ``former_width`` is the width that it had before.
     """
 
     target: Target
-    by_first_rules: Callable[[], ArraySource | None] | None = None
+    by_first_rules: Callable[[str], ArraySource | None] | None = None
     former_width: int | None = None
 
     def __init__(
