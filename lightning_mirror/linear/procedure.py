@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import shlex
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..core.alerts import warn
-from ..core.arguments import quoted
 from ..core.seeds import random_stream
 from ..data.design import Design
 from ..data.overview import describe, merged
+from ..data.relations import collinear_message
 from ..selection.diagnostics import Diagnostics
 from ..selection.findings import Family
 from ..selection.result import Selection
@@ -129,10 +128,9 @@ class LinearFit:
         design, overview = self.design, self.overview
         for features in map(sorted, self.relations):
             names = [design.feature_names[j] for j in features]
-            columns = np.array(design.columns)[np.isin(design.feature_of, features)].tolist()
             overview["untested"] += names
             overview["families"].append(Family(tuple(names), is_exact=True))
-            self._alert(_collinear_message(columns, len(features), design.question.get("target")))
+            self._alert(collinear_message(design, features))
 
     def _diagnose(self, design: Design, whiten: Whitener) -> None:
         regression, names = self.regression, self.design.feature_names
@@ -186,19 +184,3 @@ class LinearFit:
             },
             **self.overview,
         )
-
-
-def _collinear_message(columns: list[str], n_features: int, target: str | None) -> str:
-    if n_features == 1:
-        return (
-            f"The untested inputs are exactly collinear with {quoted(columns, 30)}, which is "
-            "therefore adjusted for but not tested. Drop a control to test it."
-        )
-    # An ignored target is still predicted, so that choice loses only its past.
-    spare = target if target in columns else columns[-1]
-    return (
-        f"These columns are exactly collinear (one can be computed from the others), so they are "
-        f"adjusted for but not tested: {quoted(columns, 30)}. Test them as one group (groups, "
-        f"--group {shlex.join(columns[:30])}{' ...' if len(columns) > 30 else ''}), or leave one "
-        f"out (--ignore {shlex.quote(str(spare))})."
-    )
