@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
-from lightning_mirror import read_table
+from lightning_mirror import Selection, read_table
+from lightning_mirror.cli import main
 from lightning_mirror.cli.arguments import parser
 from lightning_mirror.data.windows import SERIES_OPTIONS, series_inputs
 from lightning_mirror.tables.read import READ_OPTIONS
@@ -43,7 +45,20 @@ def inputs_of(path, flags=""):
         return {name: options[name] for name in names if name in options}
 
     frame = read_table(path, **taken(*READ_OPTIONS))
-    return series_inputs(frame, **taken("target", "lookback", "horizon", *SERIES_OPTIONS))
+    windowing = taken("target", "lookback", "horizon", *SERIES_OPTIONS)
+    return series_inputs(frame, **{"lookback": 1} | windowing)
+
+
+def command(capsys, words):
+    """The selection and all that is printed. The page takes longest, and is not drawn."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lightning_mirror.cli.select.OUTPUTS", ("selection.json", "selection.csv"))
+        assert main(["select", *shlex.split(words), "--traceback"]) == 0
+    return Selection.load("results/selection.json"), "".join(capsys.readouterr())
+
+
+def next_words(selection):
+    return selection.settings["next_command"].removeprefix("lightning-mirror select ")
 
 
 def column(result, name):

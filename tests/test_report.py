@@ -89,10 +89,10 @@ def test_a_total_beside_its_parts_is_a_warning_and_is_not_counted(run, rng):
     assert set(selection.feature_names) - set(selection.untested) == {"z"}
     assert " of 1 features selected at FDR 0.1 (7 more not tested)" in printed
     assert " of 1 input selected" in top_box(page)
-    assert re.search("Warning: .*collinear.*--group north south y.*--ignore y", printed)
+    assert re.search("Warning: .*collinear.*--ignore y.*--group north south y", printed)
     assert "--group p q r" in top_box(page)
     assert selection.to_frame()["tested"].sum() == 1
-    assert run.suggested(printed)[0].n_tested == 3
+    assert run.suggested(printed)[0].n_tested == 5
 
 
 def test_every_warning_of_the_terminal_is_in_the_top_box(run, rng):

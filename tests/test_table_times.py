@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lightning_mirror.tables.dates import _with_century
+
 from .tables import assert_read_as, column, csv, driven, inputs, suggested, warned
 
 DAILY, HOURLY = driven(), driven(freq="h")
@@ -39,6 +41,11 @@ SPREAD = {
     "packed months": (MONTHLY, {"p": "%Y%m"}, "1 month"),
     "east asian": (DAILY, {"日付": "%Y年%m月%d日"}, "1 day"),
     "iso weeks": (driven(freq="7D"), {"TIME_PERIOD": "%G-W%V"}, "1 week"),
+    "dashed clock": (driven(freq="5min"), {"when": "%F %H-%M"}, "5 minutes"),
+    "as in file names": (driven(freq="20s"), {"when": "%F_%H-%M-%S"}, "20 seconds"),
+    "packed in file names": (driven(freq="5min"), {"when": "%Y%m%d_%H%M"}, "5 minutes"),
+    "web log": (HOURLY, {"when": "%d/%b/%Y:%H:%M:%S +0100"}, "1 hour"),
+    "year_month": (MONTHLY, {"month": "%Y_%m"}, "1 month"),
     "zone letters": (HOURLY, {"when": "%F %H:%M EST"}, "1 hour"),
 }
 
@@ -49,6 +56,38 @@ def test_spellings_of_the_time(form):
     result = inputs(spread(table, **parts)[::-1])
     assert_read_as(result, table, step)
     assert not result.warnings
+
+
+@pytest.mark.parametrize("start", [1932, 1959, 1995, 2022])
+@pytest.mark.parametrize(
+    "parts", [{"date": "%d.%m.%y"}, {"date": "%b-%y"}, {"yr": "%y", "mo": "%m"}]
+)
+def test_two_digit_years_get_their_century_from_the_file_alone(start, parts):
+    table = driven(200, start=str(start), freq="MS")
+    result = inputs(spread(table, **parts), "--dayfirst")
+    assert_read_as(result, table, "1 month")
+    assert (result.question["start"], result.warnings) == (f"{start}-01-01", ())
+
+
+def test_the_century_that_the_parser_chose_by_its_clock_is_undone():
+    chosen = pd.Series(pd.to_datetime(["1901", "2101", "1959", "2059"]))
+    years = _with_century(chosen, pd.Series([True] * 4)).dt.year
+    assert years.tolist() == [2001, 2001, 1959, 1959]
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"])
+def test_rows_that_run_through_midnight_settle_the_order_of_day_and_month(spelling):
+    table = driven(start="2022-03-04 15:00", freq="10min").drop(index=range(3, 40))
+    question = inputs(csv(table, date_format=spelling)).question
+    assert (question["start"], question["end"][:10]) == ("2022-03-04 15:00:00", "2022-03-05")
+    with pytest.raises(ValueError, match="--dayfirst"):
+        inputs(csv(table.drop(index=range(44, 100)), date_format=spelling))
+
+
+def test_an_id_that_looks_like_a_date_does_not_replace_the_time():
+    table = HOURLY.copy()
+    table.insert(0, "batch", table.date.dt.strftime("%Y_%m_%d"))
+    assert inputs(table).question["time"] == "date"
 
 
 def test_numbered_times():
@@ -82,6 +121,7 @@ def test_the_columns_of_the_time_may_be_named_kept_or_used_as_series():
 def test_the_question_is_put_in_units_of_time():
     question = inputs(driven(freq="10min"), "--lookback 12 --horizon 3 --difference y").question
     assert (question["lookback_text"], question["horizon_text"]) == ("2 hours", "30 minutes")
+    assert (question["step"], question["step_size"]) == ("10 minutes", [10, "minute"])
     assert (question["target"], question["time"], question["differenced"]) == ("y", "date", True)
 
 

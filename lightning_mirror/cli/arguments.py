@@ -62,9 +62,9 @@ def _decoys(text: str) -> int | str:
 def _question(select: argparse.ArgumentParser) -> None:
     group = select.add_argument_group("the question")
     add = group.add_argument
-    add("file", metavar="FILE", help="CSV or TSV (also gzipped), Parquet or Excel")
-    add("--target", required=True, metavar="COL", help="the column to predict")
-    add("--lookback", type=int, default=1, metavar="N", help="rows in a window (1)")
+    add("file", metavar="FILE", help="CSV, TSV, Parquet, Excel, .ts or .tsf; also compressed")
+    add("--target", metavar="COL", help="the column to predict; a .ts file has its own")
+    add("--lookback", type=int, metavar="N", help="rows in a window (1; for .ts, the whole case)")
     add("--horizon", type=int, metavar="N", help="rows ahead to predict (1); 0 for the same row")
     add(
         "--model",
@@ -76,6 +76,7 @@ def _question(select: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="S", help="(0)")
     add("--out", default="results", metavar="DIR", help="the folder to write to (results)")
     _columns(group, "--ignore", "columns to leave out")
+    _columns(group, "--known-ahead", "columns known beforehand, seen up to the predicted step")
     _columns(group, "--controls", "columns that the model sees and that are not tested")
     add("--group", nargs="+", action="append", metavar="COL", help="test as one; may be repeated")
     add("--groups", choices=["auto"], help="test near-duplicate series as one")
@@ -137,7 +138,7 @@ def _file(select: argparse.ArgumentParser) -> None:
     add("--table", type=int, metavar="N", help="which of several stacked tables (1)")
     add("--time", action=_OneOrMore, metavar="COL", help="the time; repeat for year, month, day")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2024")
-    add("--rules", metavar="0.1", help="read the table as release 0.1 did")
+    add("--rules", metavar="RELEASE", help="read the table as release 0.1 or 0.2 did")
 
 
 def _series(select: argparse.ArgumentParser) -> None:

@@ -12,6 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from .. import simulate
 from ..core.arguments import check_choice
+from ..data.cases import holds_cases
 from ..data.windows import series_inputs
 from ..engine.stored import reading_of
 from ..plugin.checkpoints import stored_run
@@ -32,8 +33,9 @@ class ConfiguredData(MirrorDataModule):
     Args:
         file: a table that ``read_table`` can read.
         target: the column to predict.
-        lookback: rows in a window.
+        lookback: rows in a window. For a .ts file, 1 stands for the whole case.
         horizon: rows ahead to predict.
+        known_ahead: columns whose windows reach to the predicted step.
         read_options: for ``read_table``.
         series_options: for ``lag_windows``.
         simulate: in place of a file, the design "factor", "linear" or "even".
@@ -50,6 +52,7 @@ class ConfiguredData(MirrorDataModule):
         series_options: dict[str, Any] | None = None,
         simulate: str | None = None,
         simulate_options: dict[str, Any] | None = None,
+        known_ahead: list[str | int] | None = None,
         **kwargs: Any,
     ) -> None:
         if (file is None) == (simulate is None):
@@ -62,9 +65,9 @@ class ConfiguredData(MirrorDataModule):
             X = series_inputs(
                 frame,
                 target=[] if target is None else str(target),
-                lookback=lookback,
+                lookback=None if holds_cases(frame) and lookback == 1 else lookback,
                 horizon=horizon,
-                **series_options or {},
+                **{"known_ahead": known_ahead or ()} | (series_options or {}),
             )
         super().__init__(X, y, **kwargs)
 

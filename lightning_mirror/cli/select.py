@@ -16,6 +16,7 @@ from ..core.arguments import check_level
 from ..core.files import write_all
 from ..core.limits import linear_bytes
 from ..core.progress import progress
+from ..data.cases import holds_cases
 from ..data.inputs import Inputs
 from ..data.overview import merged
 from ..data.windows import SERIES_OPTIONS, series_inputs
@@ -46,7 +47,11 @@ def select(options: dict[str, Any], words: Sequence[str]) -> None:
 
     alerts = _Warnings()
     with alerts.caught(), progress(not is_quiet):
-        inputs = series_inputs(read_table(file, **reading), **windowing)
+        frame = read_table(file, **reading)
+        defaults = {"target": frame.attrs["cases"]} if holds_cases(frame) else {"lookback": 1}
+        windowing = defaults | windowing
+        inputs = series_inputs(frame, **{"target": []} | windowing)
+        del frame
         groups = _groups(inputs, options.get("controls"), together, is_grouped)
         if options["model"] != "linear":
             alerts.print_from_now()
@@ -61,7 +66,7 @@ def select(options: dict[str, Any], words: Sequence[str]) -> None:
         | windowing
         | reading
         | selection.settings
-        | next_step(words, inputs.advice, selection, is_grouped),
+        | next_step(words, inputs, selection, is_grouped),
     )
     # Written first, in case a pipe closes on the output; printed even if writing fails.
     try:

@@ -24,9 +24,12 @@ class Inputs:
         target, unit: the target's name, and its unit or None.
         lookback, horizon: in rows.
         step, lookback_text, horizon_text: in words, such as "1 hour", "2 days" or "3 rows".
+        step_size: the step as a count and a unit, such as [15, "minute"]; None if it is a row.
+        known_ahead: the table's columns whose windows end on the predicted step.
         differenced: whether the change of the target is predicted, and not its level.
         time, series: the names of those columns, or None; n_series.
         start, end: the first and last time as text, or None.
+    For a .ts file it has only target, unit, lookback, horizon, step_size and the number of cases.
     """
 
     X: Any
@@ -45,6 +48,11 @@ class Inputs:
     @property
     def is_flat(self) -> bool:
         return len(getattr(self.X, "shape", None) or np.shape(self.X)) == 2
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether these are windows of a table, which are in time order and not padded."""
+        return self.rows is not None or bool(self.question and "cases" not in self.question)
 
     def design(self, controls: Any, **options: Any) -> Design:
         groups = self.groups

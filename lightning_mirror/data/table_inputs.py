@@ -28,13 +28,16 @@ class TableInputs(Inputs):
         set_aside: the windows of those columns.
         places: for each of them, how many columns of ``X`` come before it in the table.
         set_aside_one_hot: as ``one_hot``, for them.
-        reread: reads the same frame with ``rules="0.1"``. None if that is how it was read.
+        is_lasting: whether the target is a label that seldom changes, with its own past in ``X``.
+        reread: reads the same frame by earlier ``rules``, by default "0.1". None if it was read
+            by those.
     """
 
     set_aside: Mapping[str, np.ndarray] = field(default_factory=dict)
     places: Mapping[str, int] = field(default_factory=dict)
     set_aside_one_hot: Mapping[str, str] = field(default_factory=dict)
-    reread: Callable[[], Inputs] | None = field(default=None, repr=False)
+    is_lasting: bool = False
+    reread: Callable[..., Inputs] | None = field(default=None, repr=False)
 
     def design(self, controls: Any, **options: Any) -> Design:
         controls = [self._as_spelt(name) for name in as_list(controls)]

@@ -15,10 +15,13 @@ from pandas.api import types
 from ..core.arguments import check_count, quoted
 from ..core.limits import require_memory
 from ..tables.arrays import as_list, column_names
+from ..tables.columns import BLANK
 from ..tables.notes import Notes
 from ..tables.options import FIRST_RULES, SeriesOptions
 from ..tables.series import Series
-from ..tables.steps import time_in_words
+from ..tables.steps import Step, time_in_words
+from .cases import case_inputs, holds_cases
+from .hints import note_lasting_label, suggest_known_ahead
 from .inputs import Inputs
 from .sliding import slide
 from .table_inputs import TableInputs
@@ -56,7 +59,7 @@ def lag_windows(
     frame: pd.DataFrame,
     *,
     target: str | Sequence[str],
-    lookback: int,
+    lookback: int | None = None,
     horizon: int = 1,
     **options: Any,
 ) -> Windows:
@@ -66,6 +69,8 @@ def lag_windows(
     target's own row, and the target is left out of it. The time column is recognised and not
     tested, and a text column becomes 0/1 columns named ``"column=value"``. If the target is a
     value in a column of labels, the table is in long format, and is pivoted.
+
+    For the frame of a ``.ts`` file each case is one window, and ``lookback`` may be left out.
 
     Options:
         time: the time column or columns, if not recognised. By default also a DatetimeIndex.
@@ -82,14 +87,16 @@ def lag_windows(
         difference: True for first differences of every numeric column that is not 0/1, the
             target too; or the columns to difference.
         dayfirst: settles dates such as 01/02/2024.
-        rules: "0.1" reads the table as that release did, for its checkpoints.
+        known_ahead: columns whose values are known beforehand, such as a planned promotion.
+            Their windows lie ``horizon`` rows later, and so end on the predicted step.
+        rules: "0.1" or "0.2" reads the table as that release did, for its checkpoints.
     """
     inputs = series_inputs(frame, target=target, lookback=lookback, horizon=horizon, **options)
-    assert inputs.rows is not None
-    require_memory(len(inputs.rows) * inputs.X[0].nbytes, "Unfolding the windows")
-    X = inputs.X[inputs.rows]
+    rows = np.arange(len(inputs.X)) if inputs.rows is None else inputs.rows
+    require_memory(len(rows) * inputs.X[0].nbytes, "Unfolding the windows")
+    X = inputs.X[rows]
     windows = Windows((X, inputs.y, list(inputs.names or ())))
-    set_aside = {name: steps[inputs.rows] for name, steps in inputs.set_aside.items()}
+    set_aside = {name: steps[rows] for name, steps in inputs.set_aside.items()}
     windows.inputs = replace(inputs, X=X, rows=None, set_aside=set_aside)
     return windows
 
@@ -98,21 +105,36 @@ def series_inputs(
     frame: pd.DataFrame,
     *,
     target: str | Sequence[str],
-    lookback: int,
+    lookback: int | None = None,
     horizon: int = 1,
     **options: Any,
 ) -> TableInputs:
     """As ``lag_windows``, but X is a view of the series, with the usable rows listed."""
-    lookback, horizon = check_count("lookback", lookback), check_count("horizon", horizon, 0)
+    horizon = check_count("horizon", horizon, 0)
     if unknown := [name for name in options if name not in SERIES_OPTIONS]:
         raise TypeError(f"Unknown option {quoted(unknown)}; there are {', '.join(SERIES_OPTIONS)}.")
     targets = [str(name) for name in as_list(target)]
+    if holds_cases(frame):
+        if horizon > 1:
+            raise ValueError("A .ts file has one target a case, so a horizon does not apply.")
+        return case_inputs(frame, targets, lookback, SeriesOptions(**options))
     if not targets:
-        raise ValueError("Name the target column.")
+        raise ValueError("Name the column to predict, with target (--target).")
+    lookback = check_count("lookback", lookback)
     table = Series(frame, targets, SeriesOptions(**options))
     targets = table.layout.targets
     hidden = [name for name in targets if not horizon or name in table.layout.ignored]
     seen = table.features.drop(columns=hidden)
+    # The rows that wrap around, or come from the next run, are in no usable window.
+    later = np.roll(np.arange(len(seen)), -horizon)
+    ahead = [name for name in table.layout.known_ahead if name in seen]
+    for name in ahead:
+        seen[name] = seen[name].iloc[later].set_axis(seen.index)
+    if unseen := [name for name in ahead if name in table.untested]:
+        table.notes.alert(
+            f"{quoted(unseen)} is known ahead, but is set aside as a counter or a part of the "
+            "time. For the model to see it, also name it in keep or controls."
+        )
     columns, one_hot = _encoded(seen.drop(columns=table.untested), table.notes)
     if not columns:
         raise ValueError("The table has no column to test.")
@@ -128,6 +150,14 @@ def series_inputs(
         if labels[name].nunique() == 1 < len(labels):
             raise ValueError(f"The target {name!r} is constant, so no feature can matter.")
     y = labels[targets[0]] if len(targets) == 1 else labels
+    is_lasting = False
+    if horizon and table.layout.rules is None:
+        windows = slide(values, lookback)
+        features = [one_hot.get(name, name) for name in names]
+        suggest_known_ahead(windows, rows, horizon, features, labels, ahead, table.notes)
+        if len(targets) == 1 and not hidden:
+            latest = table.targets[targets[0]].iloc[rows + lookback - 1]
+            is_lasting = note_lasting_label(labels[targets[0]], latest, table.notes)
     position = {str(name): place for place, name in enumerate(seen)}
     positions = [position[one_hot.get(name, name)] for name, _ in columns]
     return TableInputs(
@@ -148,6 +178,7 @@ def series_inputs(
             for name, _ in set_aside
         },
         set_aside_one_hot=set_aside_one_hot,
+        is_lasting=is_lasting,
         reread=partial(reread, **options | {"rules": FIRST_RULES}) if table.layout.infers else None,
     )
 
@@ -203,6 +234,8 @@ def _question(table: Series, lookback: int, horizon: int) -> dict[str, Any]:
         "lookback": lookback,
         "horizon": horizon,
         "step": table.step.times(1),
+        "step_size": None if table.step == Step() else list(table.step.amount(1)),
+        "known_ahead": [name for name in layout.known_ahead if name in table.features],
         "lookback_text": table.step.times(lookback),
         "horizon_text": table.step.times(horizon),
         "differenced": any(name in table.differenced for name in layout.targets),
@@ -226,7 +259,14 @@ def _encoded(
             columns.append((name, column.to_numpy(dtype=float, na_value=np.nan)))
             continue
         codes, levels = pd.factorize(column.astype("string"), sort=True)
-        if len(levels) > min(MAX_LEVELS, max(len(column) // 5, 3)):
+        most = min(MAX_LEVELS, max(len(column) // 5, 3))
+        if notes and len(levels) > most and BLANK in levels:
+            notes.alert(
+                f"{name!r} has {len(levels) - 1} labels besides the blank: too many to tell apart, "
+                "so they count as one, '(any)'."
+            )
+            codes, levels = np.where(codes < 0, -1, column.eq(BLANK)), pd.Index(["(any)", BLANK])
+        if len(levels) > most:
             if notes:
                 notes.alert(f"The text column {name!r} has {len(levels)} values: too many to test.")
             continue

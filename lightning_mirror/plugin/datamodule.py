@@ -310,7 +310,7 @@ def _array_source(
         inputs.y,
         is_flat=inputs.is_flat,
         has_labels=inputs.series is not None,
-        is_ordered=inputs.rows is not None or bool(inputs.question),
+        is_ordered=inputs.is_ordered,
         gap=design.n_steps + inputs.horizon - 1 if gap is None else gap,
         **options,
     )
