@@ -61,7 +61,13 @@ def hidimstat(task: tasks.Task) -> Masks:
 
 
 def pcmci(task: tasks.Task) -> Masks:
-    """Partial correlations; Bonferroni over an input's lags, then BH over the inputs."""
+    """Bonferroni over an input's lags, then BH over the inputs."""
+    p_values = np.minimum(1, task.X.shape[1] * pcmci_p_values(task).min(axis=1))
+    return {"PCMCI": false_discovery_control(p_values) <= LEVEL}
+
+
+def pcmci_p_values(task: tasks.Task) -> np.ndarray:
+    """(inputs, lags) for the links into the target, by partial correlations."""
     from tigramite.data_processing import DataFrame
     from tigramite.independence_tests.parcorr import ParCorr
     from tigramite.pcmci import PCMCI
@@ -84,8 +90,7 @@ def pcmci(task: tasks.Task) -> Masks:
     # The two steps of run_pcmci, with the second for the target's links alone.
     parents = search.run_pc_stable(link_assumptions=links(INPUT_LAGS), pc_alpha=0.05, **lags)
     found = search.run_mci(link_assumptions=links(0), parents=parents, **lags)
-    p_values = np.minimum(1, lookback * found["p_matrix"][:, target, 1:].min(axis=1))
-    return {"PCMCI": false_discovery_control(p_values) <= LEVEL}
+    return np.asarray(found["p_matrix"][:, target, 1:])
 
 
 def captum(task: tasks.Task) -> Masks:

@@ -12,7 +12,7 @@ import lightning_mirror
 
 PACKAGE = lightning_mirror.__name__
 FOLDERS = (
-    *("core", "selection", "report", "tables", "data", "linear", "mirrors", "batches"),
+    *("core", "selection", "report", "tables", "data", "lags", "linear", "mirrors", "batches"),
     *("scan", "attribution", "gate", "frozen", "engine", "models", "plugin", "integrations"),
 )
 APART = {"scan", "attribution", "gate"}
