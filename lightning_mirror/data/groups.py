@@ -11,10 +11,11 @@ from ..core.arguments import quoted
 from ..tables.arrays import as_windows, column_positions, to_numpy
 
 MAX_CORRELATION_ROWS = 20_000
+NEAR_DUPLICATE = 0.95
 
 
 def group_near_duplicates(
-    X: Any, *, feature_names: Sequence[Any] | None = None, correlation: float = 0.95
+    X: Any, *, feature_names: Sequence[Any] | None = None, correlation: float = NEAR_DUPLICATE
 ) -> list[str]:
     """Return one label a column, for ``groups=``, that joins near-duplicate series.
 
@@ -22,8 +23,6 @@ def group_near_duplicates(
     (complete linkage). The target is not used, so the grouping does not bias the selection.
     A group is named after its columns: ``"a + b"``.
     """
-    from scipy.cluster.hierarchy import fcluster, linkage
-
     if not 0 < correlation <= 1:
         raise ValueError(f"correlation must be above 0 and at most 1; got {correlation!r}.")
     windows, names = as_windows(X, feature_names)
@@ -31,17 +30,26 @@ def group_near_duplicates(
     broken = ~np.isfinite(newest).all(axis=0)
     if broken.any():
         raise ValueError(f"NaN or infinite values in {quoted(np.array(names)[broken])}.")
-    if len(names) == 1:
-        return list(names)
-    centred = newest - newest.mean(axis=0)
-    unit = centred / np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny)
-    distances = np.maximum(1 - np.abs(unit.T @ unit), 0)[np.triu_indices(len(names), 1)]
-    clusters = fcluster(linkage(distances, "complete"), 1 - correlation + 1e-12, "distance")
+    clusters = correlated_clusters(newest, correlation)
     labels = {
         cluster: " + ".join(names[column] for column in np.flatnonzero(clusters == cluster))
         for cluster in set(clusters)
     }
     return [labels[cluster] for cluster in clusters]
+
+
+def correlated_clusters(values: np.ndarray, correlation: float) -> np.ndarray:
+    """A cluster number for each column of (rows, columns), by complete linkage."""
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    centred = values - values.mean(axis=0, dtype=float)
+    products = centred.T @ centred
+    norms = np.sqrt(np.maximum(products.diagonal(), 1e-150))
+    likeness = np.abs(products / np.outer(norms, norms))[np.triu_indices(len(norms), 1)]
+    distances, reach = np.maximum(1 - likeness, 0), 1 - correlation + 1e-12
+    if not (distances <= reach).any():
+        return np.arange(len(norms))
+    return np.asarray(fcluster(linkage(distances, "complete"), reach, "distance"))
 
 
 def group_labels(

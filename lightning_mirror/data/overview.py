@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-
+from ..selection.claims import FamilyClaim
 from ..selection.findings import Family
+from ..selection.result import Selection
 from .design import Design
-from .groups import MAX_CORRELATION_ROWS, group_near_duplicates
+from .groups import MAX_CORRELATION_ROWS, NEAR_DUPLICATE, correlated_clusters
 
 Item = TypeVar("Item", bound=Hashable)
 
 # Finding families takes a matrix of all correlations, so its size and cost are bounded.
 MAX_FAMILY_COLUMNS = 3_000
 MAX_FAMILY_VALUES = 4_000_000
+# Features hide each other somewhat below the correlation at which they count as near-duplicates.
+FAMILY_CORRELATION = 0.9
 
 
 def describe(design: Design) -> dict[str, Any]:
@@ -29,22 +31,40 @@ def describe(design: Design) -> dict[str, Any]:
         "alerts": list(design.warnings),
         "question": design.question,
         "untested": [name for j, name in enumerate(design.feature_names) if j not in members],
-        "families": _families(design, members),
+        "families": [
+            Family(tuple(design.feature_names[j] for j in family))
+            for family in near_duplicates(design, NEAR_DUPLICATE)
+        ],
     }
 
 
-def _families(design: Design, members: dict[int, np.ndarray]) -> list[Family]:
-    """What ``groups="auto"`` would join, among the features that are not groups already."""
-    single = {j: columns[0] for j, columns in members.items() if len(columns) == 1}
+def near_duplicates(design: Design, correlation: float) -> list[list[int]]:
+    """Families of features, as ``group_near_duplicates`` finds them. Groups take no part."""
+    single = {j: columns[0] for j, columns in design.members().items() if len(columns) == 1}
     if not 1 < len(single) <= MAX_FAMILY_COLUMNS:
         return []
     n_rows = min(MAX_CORRELATION_ROWS, MAX_FAMILY_VALUES // len(single))
     newest = design.windows[design.rows[:: 1 + len(design) // n_rows], -1]
-    families: dict[str, list[str]] = {}
-    labels = group_near_duplicates(newest[:, list(single.values())])
-    for feature, label in zip(single, labels, strict=True):
-        families.setdefault(label, []).append(design.feature_names[feature])
-    return [Family(tuple(names)) for names in families.values() if len(names) > 1]
+    families: dict[int, list[int]] = {}
+    clusters = correlated_clusters(newest[:, list(single.values())], correlation)
+    for feature, cluster in zip(single, clusters, strict=True):
+        families.setdefault(cluster, []).append(feature)
+    return [family for family in families.values() if len(family) > 1]
+
+
+def claimable_families(design: Design) -> list[list[int]]:
+    """Those that are tested as a whole. The target has no part in it."""
+    return near_duplicates(design, FAMILY_CORRELATION)
+
+
+def with_families(selection: Selection, claims: Sequence[FamilyClaim]) -> Selection:
+    """A selected family takes the place of the near-duplicates within it, so it gets an impact."""
+    if not claims:
+        return selection
+    selection = selection.replace(family_claims=claims)
+    claimed = {name for members in selection.selected_families for name in members}
+    others = [f for f in selection.families if f.is_exact or claimed.isdisjoint(f.members)]
+    return selection.replace(families=[*map(Family, selection.selected_families), *others])
 
 
 def merged(groups: Iterable[Iterable[Item]]) -> list[list[Item]]:

@@ -10,12 +10,14 @@ import numpy as np
 from ..core.alerts import warn
 from ..core.seeds import random_stream
 from ..data.design import Design
-from ..data.overview import describe, merged
+from ..data.overview import claimable_families, describe, merged, with_families
 from ..data.relations import collinear_message
+from ..lags import with_lags, with_linear_lags
 from ..selection.diagnostics import Diagnostics
 from ..selection.findings import Family
 from ..selection.result import Selection
 from ..selection.threshold import floor_warning
+from .claims import family_claims, lag_fits
 from .curvature import curvature_warning
 from .impact import with_sizes
 from .matrix import Matrix, design_matrix
@@ -40,6 +42,7 @@ class LinearFit:
         self.design, self.options = design, options
         self.overview, self.diagnostics = describe(design), Diagnostics()
         self.relations: list[list[int]] = []
+        self.target, self.families = y, claimable_families(design)
         covariance = options.covariance
         if covariance is not None:
             covariance = checked_covariance(covariance, len(design))
@@ -52,7 +55,8 @@ class LinearFit:
             options.screen != "auto" or is_wide(design)
         )
         if self.is_screened:
-            found = screen(design, y, options.screen if callable(options.screen) else None)
+            screener = options.screen if callable(options.screen) else None
+            found = screen(design, y, screener, self.families)
             rows, features = found.later_rows, found.features
             design, y = design.subset(rows), y[rows]
             covariance = None if covariance is None else covariance[(rows,) * covariance.ndim]
@@ -147,24 +151,28 @@ class LinearFit:
         # No warning goes with it: with many columns, least squares can predict worse than a
         # constant and still test well.
         self.diagnostics = replace(self.diagnostics, too_close=tuple(too_close), skill=skill)
-        if curved := curvature_warning(design, self.matrix, regression, self.left_out, whiten):
+        curved = curvature_warning(design, self.matrix, regression, self.left_out, whiten)
+        self.is_curved = curved is not None
+        if curved:
             self.diagnostics = self.diagnostics.with_warning(curved)
 
     def selection(self, seed: int) -> Selection:
-        evidence = self.evidence(seed)
-        return with_sizes(
-            evidence, self.design, self.matrix, self.regression, self.left_out, self.y_scale
-        )
+        design, fit = self.design, (self.matrix, self.regression)
+        found = with_sizes(self.evidence(seed), design, *fit, self.left_out, self.y_scale)
+        if self.is_curved:
+            # What straight lines leave of a curve would show at the wrong lags.
+            return with_lags(found, design, self.target)
+        return with_linear_lags(found, design, lag_fits(found, *fit, self.robust))
 
     def evidence(self, seed: int) -> Selection:
-        """The selection without its effects, impact and curves."""
+        """The selection without its effects, impact, curves and lags."""
         design, options, matrix = self.design, self.options, self.matrix
         tested, count = list(matrix.blocks), len(design.feature_names)
         statistics, q_values = np.zeros(count), np.ones(count)
         rng = random_stream(seed, "linear mirror")
         given = Fitted(matrix, self.regression, self.robust, options.decoy_count, rng)
         statistics[tested], q_values[tested] = METHODS[options.method].test(given)
-        return Selection(
+        selection = Selection(
             statistics,
             fdr=options.fdr,
             q_values=q_values,
@@ -184,3 +192,5 @@ class LinearFit:
             },
             **self.overview,
         )
+        fit = matrix, self.regression, self.robust, self.left_out
+        return with_families(selection, family_claims(selection, self.families, *fit))

@@ -36,7 +36,9 @@ def is_wide(design: Design) -> bool:
     return 1 + design.n_steps * int(np.sum(~design.hidden)) > MAX_COLUMNS_A_ROW * len(design)
 
 
-def screen(design: Design, y: np.ndarray, screener: Screener | None) -> Screened:
+def screen(
+    design: Design, y: np.ndarray, screener: Screener | None, families: Sequence[Sequence[int]] = ()
+) -> Screened:
     """Two consecutive chunks with a gap. The survivors may fill half of the second's rows."""
     gap = max(MIN_GAP, design.n_steps)
     n_first = (len(design) - gap) // 2
@@ -55,9 +57,14 @@ def screen(design: Design, y: np.ndarray, screener: Screener | None) -> Screened
         if screener is None
         else _by_callable(screener, first, y[:n_first])
     )
+    n_ranked = len(ranked)
+    if screener is None:
+        # The lasso keeps one of two twins, and the wrong one would then pass for the driver.
+        relatives = [j for family in families if not set(family).isdisjoint(ranked) for j in family]
+        ranked = list(dict.fromkeys([*ranked, *relatives]))
     fits = np.cumsum([design.n_steps * len(members[j]) for j in ranked]) <= budget
     kept = sorted(j for j, has_room in zip(ranked, fits, strict=True) if has_room)
-    return Screened(kept, slice(n_first + gap, None), not fits.all())
+    return Screened(kept, slice(n_first + gap, None), not fits[:n_ranked].all())
 
 
 def by_group_lasso(design: Design, y: np.ndarray) -> list[int]:
