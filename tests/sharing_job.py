@@ -7,8 +7,9 @@ import torch.distributed as dist
 
 from lightning_mirror import MirrorDataModule
 from lightning_mirror.core.ranks import Ranks
-from lightning_mirror.mirrors.tuning import V1, Storage
-from lightning_mirror.mirrors.v2.draw import _Copier
+from lightning_mirror.mirrors import base
+from lightning_mirror.mirrors.arrays import Storage
+from lightning_mirror.mirrors.draw import _Copier
 from lightning_mirror.scan import screen
 
 from .scripts import tensors
@@ -23,7 +24,7 @@ def started(ranks, room):
     with (
         patch.object(Storage, "CACHE_VALUES", room),
         patch.object(Storage, "CHUNK_VALUES", 0),
-        patch.object(V1, "MAX_SAMPLE_ROWS", 640),
+        patch.object(base, "MAX_SAMPLE_ROWS", 640),
         patch.object(_Copier, "fill", autospec=True, side_effect=_Copier.fill) as fill,
         patch.object(screen, "_products", wraps=screen._products) as products,
     ):

@@ -8,14 +8,15 @@ from scipy.stats import ks_2samp
 from lightning_mirror import MirrorDataModule
 from lightning_mirror.data.design import make_design
 from lightning_mirror.frozen.first_knockoff import make_knockoff
+from lightning_mirror.frozen.recipes import RECIPES
+from lightning_mirror.frozen.shifts import Shifts
+from lightning_mirror.mirrors import MIRRORS, base, conditioning, matched
+from lightning_mirror.mirrors.arrays import Storage
 from lightning_mirror.mirrors.kernel import optimise_perturbations
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.paper import PaperMirror
-from lightning_mirror.mirrors.registry import MIRRORS
+from lightning_mirror.mirrors.residuals import lingering
 from lightning_mirror.mirrors.rows import MirroredRows
-from lightning_mirror.mirrors.shifts import Shifts
-from lightning_mirror.mirrors.ties import lingering
-from lightning_mirror.mirrors.tuning import V1, VERSIONS, Storage
 from lightning_mirror.simulate import autoregression, windows
 
 
@@ -140,7 +141,7 @@ def test_shifts_keep_clear_of_the_row_and_within_one_series(rng):
 
 @pytest.mark.parametrize("mirror", ["matched", "paper"])
 def test_a_long_series_is_fitted_on_a_sample_and_mirrored_on_demand(rng, monkeypatch, mirror):
-    monkeypatch.setattr(V1, "MAX_SAMPLE_ROWS", 1600)
+    monkeypatch.setattr(base, "MAX_SAMPLE_ROWS", 1600)
     monkeypatch.setattr(Storage, "CACHE_VALUES", 0)
     data = module(correlated(rng, n=6000), mirror=mirror)
     whole, some = data.mirrored(), rng.permutation(6000)[:37]
@@ -151,8 +152,8 @@ def test_a_long_series_is_fitted_on_a_sample_and_mirrored_on_demand(rng, monkeyp
 
 
 def test_a_wide_design_is_cut_into_parts_that_keep_twins_together(rng, monkeypatch):
-    monkeypatch.setattr(V1, "DENSE_LIMIT", 50)
-    monkeypatch.setattr(V1, "PART_SIZE", 30)
+    monkeypatch.setattr(matched, "DENSE_LIMIT", 50)
+    monkeypatch.setattr(conditioning, "PART_SIZE", 30)
     X = rng.standard_normal((3000, 100)) + rng.standard_normal((3000, 1))
     X[:, 99] = X[:, 0] + 0.3 * rng.standard_normal(3000)
     data = module(X)
@@ -199,7 +200,7 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("version", RECIPES)
 @pytest.mark.parametrize("name", MIRRORS)
 def test_decoys_do_not_depend_on_the_scripts_numeric_settings(rng, name, version):
     X = correlated(rng, n=300, m=4)
@@ -207,7 +208,7 @@ def test_decoys_do_not_depend_on_the_scripts_numeric_settings(rng, name, version
     design, numbers = make_design(X), torch.arange(300)
 
     def outcome():
-        draw = MIRRORS[name](design, 2, version).draw(0, optimise_perturbations)
+        draw = RECIPES[version].mirror(name, design, 2).draw(0, optimise_perturbations)
         copies = MirroredRows(design, draw, "val").copies(numbers)
         return copies.dtype, copies.numpy().tobytes(), draw.curve, draw.diagnostics
 

@@ -12,14 +12,13 @@ import numpy as np
 from ..data.arrange import arranged
 from ..data.design import Design
 from ..data.padding import find_padding
-from ..mirrors.base import Mirror
-from ..mirrors.registry import MIRRORS
+from ..mirrors import MIRRORS, Mirror
 from .items import drawn_items, labels_of
 
 
 @dataclass(frozen=True)
 class Recipe:
-    number = 2
+    number = 3
 
     drawn_items = staticmethod(drawn_items)
     labels_of = staticmethod(labels_of)
@@ -35,7 +34,7 @@ class Recipe:
     distance_rows = 256
 
     def mirror(self, name: str, design: Design, n_decoys: int) -> Mirror:
-        return MIRRORS[name](design, n_decoys, self.number)
+        return MIRRORS[name](design, n_decoys)
 
     def read_options(self) -> dict[str, str]:
         """For ``read_table``, to get the rows that a checkpoint was trained on."""

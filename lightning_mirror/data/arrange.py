@@ -8,10 +8,18 @@ import numpy as np
 
 from ..core.alerts import warn
 from ..core.arguments import quoted
-from . import tuning
 from .calendar import is_calendar
 from .design import CONTROL, Design
 from .order import FIRST, Order, recover_order
+
+# Windows whose steps correlate above the first figure, while rows correlate below the second,
+# may have been shuffled.
+WINDOW_MEMORY = 0.5
+ROW_MEMORY = 0.1
+# That is judged on about this many rows.
+MEMORY_ROWS = 2_000
+# A calendar is sought in this many steps.
+CALENDAR_STEPS = 20_000
 
 NO_ORDER = (
     "The windows have memory, but one row says nothing of the next and no time order could be "
@@ -60,7 +68,7 @@ def arranged(
 
 def _may_be_shuffled(design: Design) -> bool:
     later = np.flatnonzero(np.diff(design.series) == 0) + 1
-    later = later[:: 1 + len(later) // tuning.PADDING_ROWS]
+    later = later[:: 1 + len(later) // MEMORY_ROWS]
     if design.n_steps < 2 or len(later) < design.n_steps + 30:
         return False
     now, before = (design.windows[design.rows[rows]].astype(float) for rows in (later, later - 1))
@@ -74,14 +82,14 @@ def _may_be_shuffled(design: Design) -> bool:
         return float(np.mean((first * second).sum(axis=0) / np.maximum(sizes, 1e-300)))
 
     between = max(memory(now[:, 0], before[:, -1]), memory(now[:, -1], before[:, 0]))
-    return memory(now[:, 1], now[:, 0]) > tuning.WINDOW_MEMORY and between < tuning.ROW_MEMORY
+    return memory(now[:, 1], now[:, 0]) > WINDOW_MEMORY and between < ROW_MEMORY
 
 
 def _without_calendars(design: Design, advance: np.ndarray) -> Design:
     """A feature that is all calendar keeps its name, but its columns become controls."""
     members = design.members()
     n_new = np.where(advance == FIRST, design.n_steps, np.minimum(advance, design.n_steps))
-    n_new = n_new[np.cumsum(n_new) - n_new < tuning.CALENDAR_STEPS]
+    n_new = n_new[np.cumsum(n_new) - n_new < CALENDAR_STEPS]
     row = np.repeat(np.arange(len(n_new)), n_new)
     step = design.n_steps - (np.cumsum(n_new)[row] - np.arange(len(row)))
     is_first = (advance[row] == FIRST) & (step == 0)

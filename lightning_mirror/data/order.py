@@ -7,8 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.seeds import random_stream
-from . import tuning
 from .sliding import chunks, is_sliding
+
+# Rows are taken to be in order, or in reverse, if this share overlap their neighbour.
+ORDERED_SHARE = 0.9
+# Where nearly all rows overlap in memory, the rest are borders and nothing is hashed.
+CONSECUTIVE_SHARE = 0.98
+# An overlap proves something only while this share of the windows differ in that part.
+DISTINCT_SHARE = 0.8
+# An order counts as recovered if this share of the windows have found the one that follows them.
+LINKED_SHARE = 0.5
 
 FIRST = -1
 
@@ -35,7 +43,7 @@ def recover_order(windows: np.ndarray, rows: np.ndarray) -> Order | None:
         return None
     gaps = np.diff(rows)
     overlaps = (gaps > 0) & (gaps < windows.shape[1])
-    if is_sliding(windows) and overlaps.mean() >= tuning.CONSECUTIVE_SHARE:
+    if is_sliding(windows) and overlaps.mean() >= CONSECUTIVE_SHARE:
         return Order(np.arange(len(rows)), np.append(FIRST, np.where(overlaps, gaps, FIRST)))
     order = _Overlaps(_step_keys(windows, rows, by_sign=False)).order()
     if order is None and windows.shape[1] > 2:
@@ -82,7 +90,7 @@ class _Overlaps:
             for steps in range(max(farthest, 1), 0, -1):
                 tails, heads = self.ends(steps)
                 advance[tails[rows[:-1]] == heads[rows[1:]]] = steps
-            if np.mean(advance != FIRST) >= tuning.ORDERED_SHARE:
+            if np.mean(advance != FIRST) >= ORDERED_SHARE:
                 return Order(rows, np.append(FIRST, advance))
         return self._by_matching(farthest)
 
@@ -92,7 +100,7 @@ class _Overlaps:
         while low < high:
             middle = (low + high + 1) // 2
             n_unique = len(np.unique(self.ends(middle)[0][self.distinct]))
-            if n_unique >= tuning.DISTINCT_SHARE * len(self.distinct):
+            if n_unique >= DISTINCT_SHARE * len(self.distinct):
                 low = middle
             else:
                 high = middle - 1
@@ -107,7 +115,7 @@ class _Overlaps:
             last, first = _unique(tails, following < 0), _unique(heads, advance == FIRST)
             _, a, b = np.intersect1d(tails[last], heads[first], True, return_indices=True)
             following[last[a]], advance[first[b]] = first[b], steps
-        if np.mean(following >= 0) < tuning.LINKED_SHARE:
+        if np.mean(following >= 0) < LINKED_SHARE:
             return None
         place = np.full(count, -1)
         by_appearance, n_placed = np.argsort(self.distinct), 0

@@ -8,8 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..core.seeds import random_stream
-from . import tuning
 from .sliding import chunks
+
+# Padding is sought in this many rows, and must fill at least this share of them.
+PADDING_ROWS = 2_000
+PADDED_SHARE = 0.005
+# A step is padding if this share of its columns hold their fill value. A counter may run on.
+FILLED_COLUMNS = 0.8
+# Real steps can equal the fill by chance, in at most this share of the rows that show it.
+STRAY_SHARE = 0.05
 
 MOST_PAIRS = 50_000
 
@@ -36,10 +43,10 @@ def find_padding(windows: np.ndarray, rows: np.ndarray) -> Padding | None:
     """By the values of ``windows[rows]`` alone: steps of one fill value, at one end only."""
     if windows.shape[1] < 2:
         return None
-    some = windows[rows[:: 1 + len(rows) // tuning.PADDING_ROWS]]
+    some = windows[rows[:: 1 + len(rows) // PADDING_ROWS]]
     for is_left in (False, True):
         fill = _commonest(some[:, 0 if is_left else -1])
-        for share in (1.0, tuning.FILLED_COLUMNS) if fill is not None else ():
+        for share in (1.0, FILLED_COLUMNS) if fill is not None else ():
             if _lengths(some, fill, share, is_left, is_strict=True) is not None:
                 parts = [_lengths(c, fill, share, is_left) for c in chunks(windows, rows)]
                 return Padding(np.concatenate(parts), is_left)
@@ -50,7 +57,7 @@ def _commonest(steps: np.ndarray) -> np.ndarray | None:
     """Each column's commonest value, NaN included; None if most columns never repeat one."""
     ranked = np.sort(steps, axis=0)
     repeats = (ranked[1:] == ranked[:-1]) | np.isnan(ranked[:-1])
-    if np.mean(repeats.any(axis=0) | (len(steps) < 8)) < tuning.FILLED_COLUMNS:
+    if np.mean(repeats.any(axis=0) | (len(steps) < 8)) < FILLED_COLUMNS:
         return None
     found = (np.unique(column, return_counts=True) for column in steps.T)
     return np.array([values[counts.argmax()] for values, counts in found])
@@ -68,8 +75,8 @@ def _lengths(
         # A real value that lingers also fills whole windows, and shows at the other end.
         is_stray = (is_fill.sum(axis=1) > n_padded) | (n_padded == windows.shape[1])
         count = np.sum(n_padded > 0)
-        is_common = count >= max(1, tuning.PADDED_SHARE * len(windows))
-        if not is_common or is_stray.sum() > tuning.STRAY_SHARE * count:
+        is_common = count >= max(1, PADDED_SHARE * len(windows))
+        if not is_common or is_stray.sum() > STRAY_SHARE * count:
             return None
     return windows.shape[1] - n_padded
 

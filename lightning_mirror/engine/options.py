@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arguments import check_choice, check_count
-from ..mirrors.registry import MIRRORS
+from ..mirrors import MIRRORS
 from ..selection.threshold import MAX_DECOYS, automatic_decoys
 
 USUAL_LEVEL = 0.1

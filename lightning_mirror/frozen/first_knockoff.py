@@ -1,4 +1,4 @@
-"""Gaussian group knockoffs of maximum entropy."""
+"""The Gaussian group knockoffs of recipe 1."""
 
 from __future__ import annotations
 
@@ -7,8 +7,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..mirrors.knockoff import ENTROPY_TOLERANCE, RESCUE_RIDGES
 from ..mirrors.layout import Blocks, Layout, block_power, matrix_power
-from ..mirrors.tuning import V1
+
+# Steps go this share of the way, and stop early once no block would move by this share.
+ENTROPY_STEPS = 8
+ENTROPY_DAMPING = 0.5
+# The first step stops at FIRST_REACH / 2 of the way to the edge of the feasible region,
+# which this many power steps find.
+FIRST_REACH = 1.5
+EDGE_POWER_STEPS = 12
+# Single precision halves the time, and is enough up to this variance inflation.
+SINGLE_PRECISION_LIMIT = 50.0
 
 
 @dataclass(frozen=True)
@@ -39,17 +49,17 @@ def max_entropy_separation(covariance: Tensor, precision: Tensor, layout: Layout
     """
     current = [0 * block for block in layout.identity()]
     inverse: Tensor | None = precision / 2
-    for step in range(V1.ENTROPY_STEPS + 1):
+    for step in range(ENTROPY_STEPS + 1):
         assert inverse is not None
         goal = [torch.linalg.inv(block.double()) for block in layout.diagonal(inverse)]
         moves = [
             (new - old).norm(dim=(1, 2)) / new.norm(dim=(1, 2))
             for new, old in zip(goal, current, strict=True)
         ]
-        if torch.cat(moves).max() < V1.ENTROPY_TOLERANCE:
+        if torch.cat(moves).max() < ENTROPY_TOLERANCE:
             break
         length, inverse = (
-            V1.ENTROPY_DAMPING if step else _first_length(goal, precision, layout),
+            ENTROPY_DAMPING if step else _first_length(goal, precision, layout),
             None,
         )
         while inverse is None:
@@ -66,9 +76,9 @@ def _first_length(goal: Blocks, precision: Tensor, layout: Layout) -> float:
     """Half way, or less where a few power iterations show that half way is near the edge."""
     roots = block_power(goal, 0.5)
     vector = torch.cos(torch.arange(layout.size, dtype=precision.dtype) ** 2)[:, None]
-    for _ in range(V1.EDGE_POWER_STEPS):
+    for _ in range(EDGE_POWER_STEPS):
         vector = layout.multiply(roots, precision @ layout.multiply(roots, vector / vector.norm()))
-    return min(V1.ENTROPY_DAMPING, V1.FIRST_REACH / float(vector.norm()))
+    return min(ENTROPY_DAMPING, FIRST_REACH / float(vector.norm()))
 
 
 def invert(matrix: Tensor) -> Tensor | None:
@@ -79,12 +89,18 @@ def invert(matrix: Tensor) -> Tensor | None:
 def _with_inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Adds to the diagonal where rounding has left a singular estimate slightly indefinite."""
     precision = invert(covariance)
-    if precision is not None and precision.diagonal().max() <= V1.SINGLE_PRECISION_LIMIT:
+    if precision is not None and precision.diagonal().max() <= SINGLE_PRECISION_LIMIT:
         return covariance, precision
     covariance = covariance.double()
-    for ridge in V1.RESCUE_RIDGES:
+    for ridge in RESCUE_RIDGES:
         covariance.diagonal().add_(ridge)
         precision = invert(covariance)
         if precision is not None:
             return covariance, precision
     raise ValueError("The covariance of the features could not be estimated from these rows.")
+
+
+def product(matrix: Tensor, values: Tensor) -> Tensor:
+    """A matrix product, in the wider precision of the two."""
+    dtype = torch.promote_types(matrix.dtype, values.dtype)
+    return matrix.to(dtype) @ values.to(dtype)

@@ -10,25 +10,23 @@ import numpy as np
 from ..batches.reading import Reading
 from ..batches.recipe import CURRENT, Recipe
 from ..data.design import Design
-from ..mirrors.base import Draw, Mirror, Refine
-from ..mirrors.precision import plain_arithmetic
-from .first_mirror import FirstFit
+from ..mirrors import MatchedMirror, Mirror
+from .first_mirror import FirstMatchedMirror
+from .shifts import FirstPaperMirror, SecondPaperMirror
 
 NEWER = "This checkpoint is from a newer lightning_mirror. Upgrade to load it."
 
 
-class FirstMatchedMirror(Mirror):
-    @plain_arithmetic()
-    def __init__(self, design: Design, n_decoys: int) -> None:
-        super().__init__(design, n_decoys, 1)
-        self.fit = FirstFit(design, self.sample, self.n_decoys)
+class SecondRecipe(Recipe):
+    """Release 0.2."""
 
-    @plain_arithmetic()
-    def draw(self, seed: int, refine: Refine | None) -> Draw:
-        return self.fit.draw(seed, refine)
+    number = 2
+
+    def mirror(self, name: str, design: Design, n_decoys: int) -> Mirror:
+        return {"matched": MatchedMirror, "paper": SecondPaperMirror}[name](design, n_decoys)
 
 
-class FirstRecipe(Recipe):
+class FirstRecipe(SecondRecipe):
     """Release 0.1: one input tensor, with its rows in the order given and no padding."""
 
     number = 1
@@ -53,9 +51,7 @@ class FirstRecipe(Recipe):
         return design, np.arange(len(design))
 
     def mirror(self, name: str, design: Design, n_decoys: int) -> Mirror:
-        if name == "matched":
-            return FirstMatchedMirror(design, n_decoys)
-        return super().mirror(name, design, n_decoys)
+        return {"matched": FirstMatchedMirror, "paper": FirstPaperMirror}[name](design, n_decoys)
 
     def read_options(self) -> dict[str, str]:
         return {"rules": "0.1"}
@@ -65,7 +61,7 @@ class FirstRecipe(Recipe):
 
 
 FIRST = FirstRecipe()
-RECIPES = {recipe.number: recipe for recipe in (FIRST, CURRENT)}
+RECIPES = {recipe.number: recipe for recipe in (FIRST, SecondRecipe(), CURRENT)}
 
 
 def reading_of(state: Mapping[str, Any]) -> Reading:

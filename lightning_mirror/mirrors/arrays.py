@@ -6,7 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .tuning import Storage
+
+class Storage:
+    """How much is held at once. None of this changes a decoy."""
+
+    # Copies of up to this many numbers are kept; those of more rows are made for each batch.
+    CACHE_VALUES = 2**28
+    # Rows are mirrored in chunks of about this many numbers, and at least this many rows.
+    CHUNK_VALUES = 2**21
+    MIN_CHUNK_ROWS = 256
+    # Large arrays are worked on in pieces of about this many numbers, which stay in the cache.
+    PIECE_VALUES = 2**18
+    # A batch is solved in blocks of just this many rows, so that rounding cannot depend on its
+    # size.
+    BLOCK_ROWS = 128
 
 
 def zeros(*shape: int) -> Tensor:
@@ -23,3 +36,9 @@ def pieces(count: int, size: int) -> list[slice]:
 def rearrange(target: Tensor, source: Tensor) -> None:
     """Copy between different orders in memory, which numpy does twice as fast as torch."""
     np.copyto(target.numpy(), source.numpy())
+
+
+def runs(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row and the length of each run of equal labels."""
+    starts = np.flatnonzero(np.diff(series, prepend=series[0] - 1))
+    return starts, np.diff(starts, append=len(series))

@@ -13,13 +13,18 @@ from ..core.ranks import Dispatch
 from ..core.seeds import random_stream
 from ..data.design import Design
 from ..selection.diagnostics import Diagnostics
-from .arrays import pieces, rearrange, zeros
-from .checks import check_decoys
+from .arrays import pieces, rearrange, runs, zeros
+from .checks import NEWEST_STEPS, check_decoys
 from .kernel import Refined, convergence_curve
 from .layout import Blocks, Layout
 from .precision import plain_arithmetic
-from .shifts import runs
-from .tuning import V1, VERSIONS, Checks
+
+# A longer design is fitted on about this many numbers, within these bounds on the rows.
+SAMPLE_VALUES = 24_000_000
+MIN_SAMPLE_ROWS = 4_000
+MAX_SAMPLE_ROWS = 40_000
+# Stretches of consecutive rows keep a series' memory; several of them cover its seasons.
+N_STRETCHES = 16
 
 Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined]
 """Chooses G_j from (real, centre, noise), as ``kernel.optimise_perturbations`` does."""
@@ -28,13 +33,8 @@ Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined
 class Mirror(ABC):
     """A fit to the features alone. ``sample`` is all of the design, or stretches of a long one."""
 
-    def __init__(self, design: Design, n_decoys: int = 1, version: int = 1) -> None:
-        if version not in VERSIONS:
-            raise ValueError(
-                f"Decoys of version {version!r} are from a newer lightning_mirror. Upgrade to "
-                "rebuild them."
-            )
-        self.design, self.n_decoys, self.version = design, int(n_decoys), version
+    def __init__(self, design: Design, n_decoys: int = 1) -> None:
+        self.design, self.n_decoys = design, int(n_decoys)
         self.sample = fitting_sample(design)
 
     @abstractmethod
@@ -81,7 +81,7 @@ class Draw(ABC):
         """Work the diagnostics out, which is cheaper if the sample's copies are at hand."""
         sample, copier = self.sample, self.copier(self.sample, "sample", is_sample=True)
         shape = (1 + self.n_decoys, len(sample.columns), sample.n_steps)
-        rows, n_steps = torch.arange(len(sample)), min(sample.n_steps, Checks.NEWEST_STEPS)
+        rows, n_steps = torch.arange(len(sample)), min(sample.n_steps, NEWEST_STEPS)
         newest = zeros(2, len(sample.columns), n_steps, len(sample))
         for some in pieces(len(sample), sample.n_steps * len(sample.columns)):
             if sample_copies is None:
@@ -114,11 +114,11 @@ class Draw(ABC):
 def fitting_sample(design: Design) -> Design:
     """All rows, or evenly spaced stretches of consecutive rows, which keep the series' memory."""
     width = design.n_steps * len(design.columns)
-    limit = int(np.clip(V1.SAMPLE_VALUES // width, V1.MIN_SAMPLE_ROWS, V1.MAX_SAMPLE_ROWS))
+    limit = int(np.clip(SAMPLE_VALUES // width, MIN_SAMPLE_ROWS, MAX_SAMPLE_ROWS))
     if len(design) <= limit:
         return design
-    length = limit // V1.N_STRETCHES
-    starts = np.linspace(0, len(design) - length, V1.N_STRETCHES).astype(int)
+    length = limit // N_STRETCHES
+    starts = np.linspace(0, len(design) - length, N_STRETCHES).astype(int)
     sample = design.subset((starts[:, None] + np.arange(length)).ravel())
     is_first = np.arange(len(sample)) % length == 0
     is_first[runs(sample.series)[0]] = True

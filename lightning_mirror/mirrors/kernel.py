@@ -10,7 +10,26 @@ from torch import Tensor, nn
 
 from .layout import Layout
 from .precision import plain_arithmetic
-from .tuning import Kernel
+
+# The objective is quadratic in the rows, so it is estimated on small blocks of them.
+BLOCK_ROWS = 16
+BLOCKS_A_STEP = 8
+# Blocks to fit on, from the first two thirds of the rows, and to check on, from the rest.
+FIT_BLOCKS = 64
+CHECK_BLOCKS = 24
+# Each feature takes about a megabyte, and none depends on the others.
+FEATURES_AT_ONCE = 64
+# Enough for a median distance. Squared distances below TIED count as ties.
+BANDWIDTH_ROWS = 256
+TIED = 1e-4
+# The closed form is near the optimum, so a few large steps with a short memory suffice.
+MAX_STEPS = 40
+STEPS_A_CHECK = 4
+LEARNING_RATE = 0.04
+ADAM_BETAS = (0.6, 0.95)
+# The gain on held-out rows, in standard errors, for a feature to go on and to keep its G_j.
+PROGRESS = 1.0
+EVIDENCE = 3.0
 
 
 def kernel_objective(u_gram: Tensor, v_gram: Tensor, w_gram: Tensor) -> Tensor:
@@ -114,7 +133,7 @@ def optimise_perturbations(
     refined, first = Refined({}, {}), 0
     for unit, *parts in zip(*map(layout.split, (spread, *sampled)), strict=True):
         mine = torch.arange(len(unit))[rank::world_size]
-        for batch in mine.split(Kernel.FEATURES_AT_ONCE) if len(mine) else ():
+        for batch in mine.split(FEATURES_AT_ONCE) if len(mine) else ():
             x, c, z = (part[batch].mT.unflatten(1, rows.shape) for part in parts)
             own = squared_distances(x)
             others = (whole - own).clamp(min=0)
@@ -133,10 +152,10 @@ def optimise_perturbations(
 def _row_blocks(n_rows: int, rng: np.random.Generator) -> tuple[Tensor, int]:
     """Row numbers as (blocks, rows), and how many of the blocks are for fitting."""
     split = 2 * n_rows // 3
-    size = min(Kernel.BLOCK_ROWS, (n_rows - split) // 2)
+    size = min(BLOCK_ROWS, (n_rows - split) // 2)
     n_fit, n_check = (
-        min(Kernel.FIT_BLOCKS, split // size),
-        min(Kernel.CHECK_BLOCKS, (n_rows - split) // size),
+        min(FIT_BLOCKS, split // size),
+        min(CHECK_BLOCKS, (n_rows - split) // size),
     )
     fit = rng.permutation(split)[: n_fit * size]
     check = split + rng.permutation(n_rows - split)[: n_check * size]
@@ -147,8 +166,8 @@ def _median_off_diagonal(distances: Tensor) -> Tensor:
     """Over the pairs of a few hundred rows, leaving out ties so that 0/1 columns get a width."""
     size = distances.shape[-1]
     upper = torch.triu_indices(size, size, 1)
-    pairs = distances[:, : Kernel.BANDWIDTH_ROWS // size, upper[0], upper[1]].flatten(1)
-    median = pairs.masked_fill(pairs < Kernel.TIED, torch.nan).nanmedian(dim=1).values
+    pairs = distances[:, : BANDWIDTH_ROWS // size, upper[0], upper[1]].flatten(1)
+    median = pairs.masked_fill(pairs < TIED, torch.nan).nanmedian(dim=1).values
     return median.nan_to_num(1.0)[:, None, None, None]
 
 
@@ -157,30 +176,28 @@ def _descend(objective: KernelObjective, n_fit: int) -> tuple[Tensor, Tensor]:
     count, _, _, size = objective.noise.shape
     identity = torch.eye(size).repeat(count, 1, 1)
     matrices, best = identity.clone().requires_grad_(), identity.clone()
-    optimiser = torch.optim.Adam(
-        [matrices], lr=Kernel.LEARNING_RATE, betas=Kernel.ADAM_BETAS, eps=1e-12
-    )
+    optimiser = torch.optim.Adam([matrices], lr=LEARNING_RATE, betas=ADAM_BETAS, eps=1e-12)
     active, held_out = torch.arange(count), slice(n_fit, None)
     at_start = objective(identity, active, held_out)
     at_best = at_start.clone()
     curves = [at_start.mean(dim=1)]
-    for step in range(1, Kernel.MAX_STEPS + 1):
-        first = (step - 1) * Kernel.BLOCKS_A_STEP % n_fit
-        blocks = slice(first, min(first + Kernel.BLOCKS_A_STEP, n_fit))
+    for step in range(1, MAX_STEPS + 1):
+        first = (step - 1) * BLOCKS_A_STEP % n_fit
+        blocks = slice(first, min(first + BLOCKS_A_STEP, n_fit))
         optimiser.zero_grad()
         objective(matrices[active], active, blocks).mean(dim=1).sum().backward()
         optimiser.step()
-        if step % Kernel.STEPS_A_CHECK:
+        if step % STEPS_A_CHECK:
             continue
         with torch.no_grad():
             values = objective(matrices[active], active, held_out)
-            improving = _clearly_lower(values, at_best[active], Kernel.PROGRESS)
+            improving = _clearly_lower(values, at_best[active], PROGRESS)
             active, values = active[improving], values[improving]
             best[active], at_best[active] = matrices[active], values
         curves.append(at_best.mean(dim=1))
         if not len(active):
             break
-    kept = _clearly_lower(at_best, at_start, Kernel.EVIDENCE)
+    kept = _clearly_lower(at_best, at_start, EVIDENCE)
     return torch.where(kept[:, None, None], best, identity).double(), torch.stack(curves)
 
 
@@ -194,4 +211,4 @@ def convergence_curve(curves: dict[int, list[float]]) -> tuple[tuple[int, float]
     length = max(map(len, curves.values()))
     padded = [curves[j] + curves[j][-1:] * (length - len(curves[j])) for j in sorted(curves)]
     means = np.mean(padded, axis=0)
-    return tuple((check * Kernel.STEPS_A_CHECK, float(mean)) for check, mean in enumerate(means))
+    return tuple((check * STEPS_A_CHECK, float(mean)) for check, mean in enumerate(means))

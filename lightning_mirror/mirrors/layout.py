@@ -11,6 +11,9 @@ from torch import Tensor
 
 from .arrays import pieces
 
+# Directions of a feature with less variance than this (a full one-hot set has one) are void.
+VARIANCE_FLOOR = 1e-5
+
 Blocks = list[Tensor]
 """A block-diagonal matrix: one (features, size, size) tensor for each size of block."""
 
@@ -91,9 +94,3 @@ def matrix_power(matrix: Tensor, exponent: float, floor: float = 0.0) -> Tensor:
 
 def block_power(blocks: Blocks, exponent: float, floor: float = 0.0) -> Blocks:
     return [matrix_power(block, exponent, floor) for block in blocks]
-
-
-def product(matrix: Tensor, values: Tensor) -> Tensor:
-    """A matrix product, in the wider precision of the two."""
-    dtype = torch.promote_types(matrix.dtype, values.dtype)
-    return matrix.to(dtype) @ values.to(dtype)

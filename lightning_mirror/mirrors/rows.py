@@ -12,10 +12,9 @@ from torch.nn.functional import embedding_bag
 
 from ..core.ranks import Dispatch, Job, run_jobs
 from ..data.design import Design
-from .arrays import zeros
+from .arrays import Storage, zeros
 from .base import Draw
 from .precision import plain_arithmetic
-from .tuning import Storage
 
 
 class MirroredRows:

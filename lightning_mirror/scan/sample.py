@@ -13,7 +13,7 @@ from ..core.progress import track
 from ..core.ranks import Ranks
 from ..core.seeds import random_stream
 from ..data.design import CONTROL, Design
-from ..mirrors.tuning import Storage
+from ..mirrors.arrays import Storage
 from .filters import broad_filters
 from .tuning import MAX_ROWS, MAX_VALUES, MIN_ROWS, STRETCH_ROWS, WANTED_ROWS
 

@@ -5,8 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..marginals import Scores, bin_edges
-from ..tuning import V1, V2
+from .conditioning import MAX_LEVELS
+from .marginals import Scores, bin_edges
+
+# Shrinks the other columns' covariance, so that near-duplicates do not decide the order.
+CODE_RIDGE = 0.01
+# The least gap between the scores of two levels, which keeps each level recognisable.
+LEVEL_GAP = 1e-4
 
 
 class Codes:
@@ -27,7 +32,7 @@ class Codes:
         predictors = list(Scores(newest)(newest))
         numbers = {column: self._numbers(column, newest[column, 0]) for column in self.levels}
         for column, levels in self.levels.items():
-            if len(levels) <= V1.MAX_LEVELS:
+            if len(levels) <= MAX_LEVELS:
                 predictors[column] = (numbers[column] == torch.arange(len(levels))[:, None]).float()
         for column, levels in self.levels.items():
             others = [torch.zeros_like(newest[0]), *predictors[:column], *predictors[column + 1 :]]
@@ -55,13 +60,13 @@ def _level_keys(numbers: Tensor, n_levels: int, others: Tensor) -> Tensor:
     counts = numbers.bincount(minlength=n_levels).clamp(min=1).double()
     sums = torch.zeros(len(others), n_levels).index_add_(1, numbers, others).double()
     covariance = (others @ others.T).double()
-    covariance.diagonal().add_(V2.CODE_RIDGE + len(others) / len(numbers))
+    covariance.diagonal().add_(CODE_RIDGE + len(others) / len(numbers))
     factor = torch.linalg.cholesky(covariance)
     links = torch.linalg.solve_triangular(factor, sums / counts.sqrt(), upper=False)
-    if links.norm() < V2.LEVEL_GAP:
+    if links.norm() < LEVEL_GAP:
         return torch.linspace(-(3**0.5), 3**0.5, n_levels)
     variate = torch.linalg.svd(links, full_matrices=False).Vh[0] * (len(numbers) / counts).sqrt()
     # An SVD leaves the sign open, and another machine must come to the same order.
     variate *= (variate @ torch.arange(1, n_levels + 1).double().sqrt()).sign()
     ranks = variate.argsort(stable=True).argsort()
-    return (variate + V2.LEVEL_GAP * ranks).float()
+    return (variate + LEVEL_GAP * ranks).float()

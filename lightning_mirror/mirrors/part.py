@@ -8,22 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import pieces, zeros
-from ..covariance import shrunk_covariance
-from ..layout import Blocks, Layout, block_power
-from ..structure import regress
-from ..ties import lingering, noise_share
-from ..tuning import V1
 from .algebra import gram, invert, lower_times, times
+from .arrays import pieces, zeros
+from .conditioning import regress
+from .covariance import shrunk_covariance
 from .knockoff import make_knockoff
-from .volatility import Volatility, sizes_of
+from .layout import VARIANCE_FLOOR, Blocks, Layout, block_power
+from .residuals import Volatility, lingering, noise_share, sizes_of
 
 
 class Part:
-    """Splits scores into the centre that all copies share, and shocks that any row may borrow.
+    """Splits scores into the centre that all copies share, and residuals to resample.
 
     Attributes:
-        shocks: (values, rows) of the sample, at a steady volatility and white within a feature.
+        residuals: (values, rows) of the sample, at a steady volatility and white within a feature.
     """
 
     def __init__(
@@ -53,8 +51,8 @@ class Part:
         del white, products, covariance
 
         unit = _unit(unexplained, layout)
-        pull = _times(_times(colour, knockoff.separation), [block.inverse() for block in unit])
-        self.unit, self.pull = _single(unit), _single(pull)
+        to_centre = _times(_times(colour, knockoff.separation), [block.inverse() for block in unit])
+        self.unit, self.to_centre = _single(unit), _single(to_centre)
         innovations = layout.multiply_(self.unit, unexplained)
         sizes = sizes_of(innovations, layout)
         self.volatility = Volatility(sizes, self._links(), layout)
@@ -65,8 +63,8 @@ class Part:
         )
         self.colour = [s * c for s, c in zip(shares, _times(colour, knockoff.root), strict=True)]
         self._write(sample, scores, innovations, scale)
-        shocks = _steadied_(innovations, scale, values, layout, series)
-        self.shocks = layout.multiply_(_unit(shocks, layout), shocks)
+        residuals = _standardised_(innovations, scale, values, layout, series)
+        self.residuals = layout.multiply_(_unit(residuals, layout), residuals)
 
     def _values(self, scores: Tensor) -> Tensor:
         values = zeros(len(self.layout.columns), *scores.shape[1:])
@@ -75,13 +73,13 @@ class Part:
     def _links(self) -> Tensor:
         """The innovations' correlations, which are those of the precision matrix."""
         links = self.knockoff.precision.clone()
-        unit = block_power(self.layout.diagonal(links), -0.5, V1.VARIANCE_FLOOR)
+        unit = block_power(self.layout.diagonal(links), -0.5, VARIANCE_FLOOR)
         return self.layout.multiply_(unit, self.layout.multiply_(unit, links).T)
 
     def _write(self, solved: Solved, scores: Tensor, innovations: Tensor, scale: Tensor) -> None:
         layout = self.layout
-        for columns, pull, part in _batches(layout, self.pull, innovations):
-            centre = scores[columns].view_as(part).baddbmm_(pull, part, alpha=-1)
+        for columns, to_centre, part in _batches(layout, self.to_centre, innovations):
+            centre = scores[columns].view_as(part).baddbmm_(to_centre, part, alpha=-1)
             _place(solved.centre, columns, centre.mT)
         solved.scale[:, layout.columns] = scale[layout.owner[:: layout.n_steps]].T
 
@@ -94,22 +92,24 @@ class Part:
         self._write(solved, scores, innovations, self.volatility(sizes_of(innovations, layout)))
 
     def write_own_noise(self, table: Tensor) -> None:
-        """What each row of the sample lends to one decoy, into (rows, columns, time)."""
-        self._write_coloured(table, self.shocks)
+        """Each sample row's residual as the noise of one decoy, into (rows, columns, time)."""
+        self._write_coloured(table, self.residuals)
 
-    def write_shared_noise(self, table: Tensor, lenders: Tensor) -> None:
-        """What it lends to all decoys of a row at once, made of the (rows, features) lenders'."""
-        layout, shocks = self.layout, zeros(*self.shocks.shape)
-        sources = lenders.T[layout.features].long().split([count for count, _ in layout.shapes])
+    def write_shared_noise(self, table: Tensor, donors: Tensor) -> None:
+        """The noise common to a row's decoys, from the residuals of (rows, features) donors."""
+        layout, residuals = self.layout, zeros(*self.residuals.shape)
+        sources = donors.T[layout.features].long().split([count for count, _ in layout.shapes])
         for part, rows, out in zip(
-            layout.split(self.shocks), sources, layout.split(shocks), strict=True
+            layout.split(self.residuals), sources, layout.split(residuals), strict=True
         ):
             torch.gather(part, 2, rows[:, None].expand_as(part), out=out)
-        shocks = lower_times(self.knockoff.mixing, layout.multiply_(self.knockoff.turn, shocks))
-        self._write_coloured(table, shocks)
+        residuals = lower_times(
+            self.knockoff.mixing, layout.multiply_(self.knockoff.rotation, residuals)
+        )
+        self._write_coloured(table, residuals)
 
-    def _write_coloured(self, table: Tensor, shocks: Tensor) -> None:
-        for columns, colour, part in _batches(self.layout, self.colour, shocks):
+    def _write_coloured(self, table: Tensor, residuals: Tensor) -> None:
+        for columns, colour, part in _batches(self.layout, self.colour, residuals):
             # Multiplying the transposes spares most of a slow reordering.
             _place(table, columns, part.mT @ colour.mT)
 
@@ -138,14 +138,16 @@ def _place(table: Tensor, columns: Tensor, values: Tensor) -> None:
     table.numpy()[:, columns.numpy()] = windows.numpy()
 
 
-def _steadied_(
+def _standardised_(
     innovations: Tensor, scale: Tensor, values: Tensor, layout: Layout, series: np.ndarray
 ) -> Tensor:
-    """The innovations over their (features, rows) of scale, and lingering where values are tied."""
+    """The innovations over their (features, rows) of scale, and smoothed where values are tied."""
     sizes = layout.owner.bincount().tolist()
-    for shocks, own, size in zip(innovations.split(sizes), values.split(sizes), scale, strict=True):
+    for residuals, own, size in zip(
+        innovations.split(sizes), values.split(sizes), scale, strict=True
+    ):
         alone = Layout({0: np.arange(len(own) // layout.n_steps)}, layout.n_steps)
-        shocks.copy_(lingering(shocks.div_(size), own, alone, series))
+        residuals.copy_(lingering(residuals.div_(size), own, alone, series))
     return innovations
 
 
@@ -159,8 +161,8 @@ def _roots(values: Tensor, layout: Layout) -> tuple[Blocks, Blocks, int]:
     for part in layout.split(values):
         moments = torch.stack([gram(feature.double()) for feature in part]) / values.shape[1]
         variances, axes = torch.linalg.eigh(moments)
-        is_live = variances > V1.VARIANCE_FLOOR
-        sizes = variances.clamp(min=V1.VARIANCE_FLOOR).sqrt()
+        is_live = variances > VARIANCE_FLOOR
+        sizes = variances.clamp(min=VARIANCE_FLOOR).sqrt()
         whiten.append((axes * (is_live / sizes)[:, None]) @ axes.mT)
         colour.append((axes * (is_live * sizes)[:, None]) @ axes.mT)
         n_live += int(is_live.sum())
@@ -168,7 +170,7 @@ def _roots(values: Tensor, layout: Layout) -> tuple[Blocks, Blocks, int]:
 
 
 def _unit(values: Tensor, layout: Layout) -> Blocks:
-    return block_power(layout.covariances(values), -0.5, V1.VARIANCE_FLOOR)
+    return block_power(layout.covariances(values), -0.5, VARIANCE_FLOOR)
 
 
 def _times(first: Blocks, second: Blocks) -> Blocks:

@@ -1,75 +1,76 @@
-"""The draws of version 2: noise for the sample's rows to lend, and decoys put together from it."""
+"""One draw of the matched mirror: a table of resampled noise, and decoys put together from it."""
 
 from __future__ import annotations
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ...core.progress import track
-from ...core.ranks import Dispatch, Job
-from ...core.seeds import random_stream
-from ...data.design import Design
-from ..arrays import pieces, rearrange, zeros
-from ..base import Copier, Draw, Refine
-from ..tuning import Storage
-from .fit import Fit
-from .lending import Lending
+from ..core.progress import track
+from ..core.ranks import Dispatch, Job
+from ..core.seeds import random_stream
+from ..data.design import Design
+from .arrays import Storage, pieces, rearrange, zeros
+from .base import Copier, Draw, Refine
+from .donors import Donors
+from .marginals import Lookup
 from .part import Solved
-from .statics import StaticDraw
-from .values import Lookup
+
+if TYPE_CHECKING:
+    from .matched import MatchedMirror
 
 
-class Loans(NamedTuple):
-    """What some rows borrow: ``shared`` is (rows,), and ``own`` is (rows, decoys, columns)."""
+class Indices(NamedTuple):
+    """Into ``Noise``: ``shared`` is (rows,), and ``own`` is (rows, decoys, columns)."""
 
     shared: Tensor
     own: Tensor
 
-    def of(self, rows: Tensor | slice) -> Loans:
-        return Loans(self.shared[rows], self.own[rows])
+    def of(self, rows: Tensor | slice) -> Indices:
+        return Indices(self.shared[rows], self.own[rows])
 
 
 class Noise(NamedTuple):
-    """What the sample's rows lend, as (rows, columns, time): to all decoys at once, and to one."""
+    """(sample rows, columns, time) of noise: that common to all decoys, and that of one."""
 
     shared: Tensor
     own: Tensor
 
 
-class SecondDraw(Draw):
+class MatchedDraw(Draw):
     """The scores of decoy k are centre + scale (shared + own_k - mean of the own_k)."""
 
-    def __init__(
-        self, fit: Fit, statics: StaticDraw | None, seed: int, refine: Refine | None
-    ) -> None:
+    def __init__(self, fit: MatchedMirror, seed: int, refine: Refine | None) -> None:
         super().__init__(fit.sample, fit.n_decoys, seed, refine)
-        self.fit, self.statics, solved = fit, statics, fit.solved
+        self.fit, solved = fit, fit.solved
+        self.statics = fit.statics.draw(seed) if fit.statics else None
         self.feature_of = torch.as_tensor(self.sample.feature_of).clamp(min=0)
-        self.sample_lending = self.lending(None, "sample")
+        self.sample_donors = self.donors(None, "sample")
         rows = torch.arange(len(self.sample))
-        lenders = self.sample_lending(rows)
+        donors = self.sample_donors(rows)
         self.noise = Noise(zeros(*solved.centre.shape), zeros(*solved.centre.shape))
         for part in track(fit.parts, "Noise"):
-            part.write_shared_noise(self.noise.shared, lenders[:, 0])
+            part.write_shared_noise(self.noise.shared, donors[:, 0])
             if self.n_decoys > 1:
                 part.write_own_noise(self.noise.own)
-        loans = self.loans(lenders, rows)
-        self._normalise(loans, solved.scale)
+        indices = self.indices(donors, rows)
+        self._normalise(indices, solved.scale)
         if refine is not None:
-            self._perturb(loans)
+            self._perturb(indices)
         steps = fit.marginals.needed_steps
         centre, *noise = (table[:, :, steps] for table in (solved.centre, *self.noise))
-        self.lookup = Lookup(fit.marginals, self._one_decoy(rows, centre, loans, Noise(*noise)))
+        self.lookup = Lookup(
+            fit.marginals, self._one_decoy(rows, centre, indices, Noise(*noise)), fit.codes.decode
+        )
 
-    def lending(self, design: Design | None, purpose: str) -> Lending:
+    def donors(self, design: Design | None, purpose: str) -> Donors:
         """Set 0 is the shared noise. A lone decoy has no other."""
-        return Lending(
+        return Donors(
             self.sample.series,
             None if design is None else design.series,
             len(self.sample.feature_names),
@@ -77,46 +78,46 @@ class SecondDraw(Draw):
             random_stream(self.seed, "shifts", purpose),
         )
 
-    def loans(self, lenders: Tensor, sample_rows: Tensor | None) -> Loans:
+    def indices(self, donors: Tensor, sample_rows: Tensor | None) -> Indices:
         """Shared noise is correlated across features, so a row takes all of it from one row."""
         n_columns = len(self.feature_of)
-        own = lenders.numpy()[:, -self.n_decoys :].take(self.feature_of.numpy(), axis=2)
+        own = donors.numpy()[:, -self.n_decoys :].take(self.feature_of.numpy(), axis=2)
         own = own * n_columns + np.arange(n_columns, dtype=own.dtype)
-        return Loans(
-            lenders[:, 0, 0] if sample_rows is None else sample_rows, torch.from_numpy(own)
+        return Indices(
+            donors[:, 0, 0] if sample_rows is None else sample_rows, torch.from_numpy(own)
         )
 
-    def scores(self, centre: Tensor, scale: Tensor, loans: Loans, table: Noise) -> Tensor:
+    def scores(self, centre: Tensor, scale: Tensor, indices: Indices, table: Noise) -> Tensor:
         """(rows, decoys, columns, time), from (rows, columns, time) of centre and of scale."""
         # Bags of one: this kernel fetches ahead, and index_select does not.
-        own = embedding_bag(loans.own.reshape(-1, 1), table.own.flatten(0, 1), mode="sum")
-        own = own.unflatten(0, loans.own.shape)
-        common = table.shared.index_select(0, loans.shared)
+        own = embedding_bag(indices.own.reshape(-1, 1), table.own.flatten(0, 1), mode="sum")
+        own = own.unflatten(0, indices.own.shape)
+        common = table.shared.index_select(0, indices.shared)
         common.sub_(own.sum(dim=1), alpha=1 / self.n_decoys)
         return torch.addcmul(common.mul_(scale).add_(centre)[:, None], own, scale[:, None], out=own)
 
-    def _one_decoy(self, rows: Tensor, centre: Tensor, loans: Loans, table: Noise) -> Tensor:
+    def _one_decoy(self, rows: Tensor, centre: Tensor, indices: Indices, table: Noise) -> Tensor:
         """Scores for the sample's ``rows``. Each stands for one decoy in turn, to favour none."""
         scores, scale = zeros(*centre.shape), self.fit.solved.scale[rows, :, None]
         for some in pieces(len(rows), self.n_decoys * centre[0].numel()):
-            decoys = self.scores(centre[some], scale[some], loans.of(rows[some]), table)
+            decoys = self.scores(centre[some], scale[some], indices.of(rows[some]), table)
             scores[some] = decoys[torch.arange(len(decoys)), rows[some] % self.n_decoys]
         return scores
 
-    def _normalise(self, loans: Loans, scale: Tensor) -> None:
-        """Give each feature's noise its intended variance, once it is at its borrowers' scale."""
-        for table, borrowed in zip(self.noise, (None, loans.own), strict=True):
+    def _normalise(self, indices: Indices, scale: Tensor) -> None:
+        """Give each feature's noise its intended variance, once it is at its recipients' scale."""
+        for table, taken in zip(self.noise, (None, indices.own), strict=True):
             sizes = torch.linalg.vector_norm(table, dim=2).square()
-            lent = sizes if borrowed is None else sizes.flatten()[borrowed].mean(dim=1)
-            totals = torch.stack([sizes.sum(dim=0), (lent * scale.square()).sum(dim=0)])
+            found_sizes = sizes if taken is None else sizes.flatten()[taken].mean(dim=1)
+            totals = torch.stack([sizes.sum(dim=0), (found_sizes * scale.square()).sum(dim=0)])
             wanted, found = torch.zeros_like(totals).index_add_(1, self.feature_of, totals)
             table *= (wanted / found.clamp(min=1e-20)).sqrt()[self.feature_of, None]
 
-    def _perturb(self, loans: Loans) -> None:
+    def _perturb(self, indices: Indices) -> None:
         """Find the G_j on one decoy, and multiply all noise by them."""
         fit = self.fit
         centre = fit.solved.centre[fit.kernel_rows]
-        noise = self._one_decoy(fit.kernel_rows, torch.zeros_like(centre), loans, self.noise)
+        noise = self._one_decoy(fit.kernel_rows, torch.zeros_like(centre), indices, self.noise)
         # The kernels see differences only, which an offset in a constant step would drown.
         mean = fit.kernel_scores.mean(dim=2, keepdim=True)
         windows = (
@@ -139,9 +140,9 @@ class SecondDraw(Draw):
 
 
 class _Copier(Copier):
-    def __init__(self, draw: SecondDraw, design: Design, purpose: str, is_sample: bool) -> None:
+    def __init__(self, draw: MatchedDraw, design: Design, purpose: str, is_sample: bool) -> None:
         self.draw, self.design, self.is_sample = draw, design, is_sample
-        self.lending = draw.sample_lending if is_sample else draw.lending(design, purpose)
+        self.donors = draw.sample_donors if is_sample else draw.donors(design, purpose)
         self.statics = draw.statics and draw.statics.of(design, purpose)
         self.solved = draw.fit.solved if is_sample else None
         self.in_blocks = False
@@ -166,12 +167,12 @@ class _Copier(Copier):
     def fill(self, rows: Tensor, copies: Tensor) -> None:
         draw, lookup, untested = self.draw, self.draw.lookup, self.draw.fit.untested
         real, decoys = self._real(rows), copies[:, 1:]
-        loans = draw.loans(self.lending(rows), rows if self.is_sample else None)
+        indices = draw.indices(self.donors(rows), rows if self.is_sample else None)
         centre, scale = self._solve(rows, real)
         # Counting in cells from here on saves a pass over all decoys.
         centre, weights = lookup.cells_(centre), scale[..., None] * lookup.density
         for some in pieces(len(rows), decoys[0].numel()):
-            cells = draw.scores(centre[some], weights[some], loans.of(some), draw.noise)
+            cells = draw.scores(centre[some], weights[some], indices.of(some), draw.noise)
             decoys[some] = lookup.values(cells).mT
         rearrange(copies[:, 0], real)
         if len(untested):

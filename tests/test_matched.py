@@ -1,4 +1,4 @@
-"""Version 2 of the matched mirror: its algebra, its lenders and awkward columns."""
+"""The matched mirror: its algebra, its donors and awkward columns."""
 
 import pickle
 from dataclasses import replace
@@ -8,13 +8,13 @@ import pytest
 import torch
 
 from lightning_mirror.data.design import make_design
+from lightning_mirror.mirrors.arrays import Storage
+from lightning_mirror.mirrors.donors import Donors
 from lightning_mirror.mirrors.kernel import Refined, optimise_perturbations
+from lightning_mirror.mirrors.knockoff import make_knockoff
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.matched import MatchedMirror
 from lightning_mirror.mirrors.rows import MirroredRows
-from lightning_mirror.mirrors.tuning import Storage
-from lightning_mirror.mirrors.v2.knockoff import make_knockoff
-from lightning_mirror.mirrors.v2.lending import Lending
 from lightning_mirror.simulate import autoregression, windows
 
 
@@ -24,7 +24,7 @@ def correlated(rng, n=2000, p=6, m=4):
 
 
 def mirrored(design, n_decoys=3, refine=optimise_perturbations):
-    draw = MatchedMirror(design, n_decoys, 2).draw(0, refine)
+    draw = MatchedMirror(design, n_decoys).draw(0, refine)
     return all_copies(design, draw, "train", is_sample=True), draw
 
 
@@ -40,10 +40,10 @@ def correlation(first, second):
     return np.corrcoef(first, second)[0, 1]
 
 
-def lenders(lengths, rng, n_features=5, n_sets=4):
+def donors(lengths, rng, n_features=5, n_sets=4):
     series = np.repeat(np.arange(len(lengths)), lengths)
-    lending = Lending(series, None, n_features, n_sets, rng)
-    return series, lending(torch.arange(len(series))).flatten(1).numpy().T
+    shifts = Donors(series, None, n_features, n_sets, rng)
+    return series, shifts(torch.arange(len(series))).flatten(1).numpy().T
 
 
 @pytest.mark.parametrize("n_decoys", [1, 10])
@@ -53,7 +53,7 @@ def test_the_knockoff_has_maximum_entropy_and_the_right_noise(rng, n_decoys):
     knockoff = make_knockoff(sigma.clone(), layout, n_decoys)
     s, root, turn = (
         torch.block_diag(*(block for batch in blocks for block in batch))
-        for blocks in (knockoff.separation, knockoff.root, knockoff.turn)
+        for blocks in (knockoff.separation, knockoff.root, knockoff.rotation)
     )
     is_own = layout.owner[:, None] == layout.owner
 
@@ -132,7 +132,7 @@ def test_the_perturbations_multiply_the_noise(rng):
     "lengths", [[3000, 20, 1], [1] * 1000, [1500] + [1] * 2000, [3] + [1] * 999, [20] * 120]
 )
 def test_no_row_lends_over_and_over_or_to_itself(rng, lengths):
-    series, sources = lenders(lengths, rng)
+    series, sources = donors(lengths, rng)
     for source in sources:
         assert np.bincount(source).max() <= 4
         assert len(np.unique(source)) > 0.6 * len(series)
@@ -142,7 +142,7 @@ def test_no_row_lends_over_and_over_or_to_itself(rng, lengths):
 
 
 def test_a_series_borrows_from_one_other_and_all_shift_alike(rng):
-    series, sources = lenders([20] * 30, rng)
+    series, sources = donors([20] * 30, rng)
     for source in sources.reshape(-1, 30, 20):
         assert (series[source] == series[source[:, :1]]).all()
         assert (series[source[:, 0]] != np.arange(30)).all()
@@ -150,7 +150,7 @@ def test_a_series_borrows_from_one_other_and_all_shift_alike(rng):
 
 
 def test_the_shifts_of_one_feature_lie_a_long_window_apart(rng):
-    _, sources = lenders([3500], rng, n_features=20, n_sets=11)
+    _, sources = donors([3500], rng, n_features=20, n_sets=11)
     offsets = np.sort(sources[:, 0].reshape(11, 20), axis=0)
     assert len(np.unique(offsets)) == 220
     assert np.diff(offsets, axis=0, prepend=0, append=3500).min() > 96
@@ -218,7 +218,7 @@ def test_steady_features_are_not_rescaled_by_their_own_size(rng):
     """Their sizes correlate only because they do, and following them would cost memory."""
     X = windows(autoregression(autoregression(rng.standard_normal((6, 3000)), 0.9).T, 0.6), 2)
     stormy = X * np.exp(autoregression(rng.standard_normal((len(X), 1, 1)), 0.9))
-    scales = [MatchedMirror(make_design(x), 1, 2).recipe.fit.solved.scale for x in (X, stormy)]
+    scales = [MatchedMirror(make_design(x), 1).solved.scale for x in (X, stormy)]
     assert scales[0].std(dim=0).max() < 0.05 < 0.3 < scales[1].std(dim=0).min()
 
 

@@ -1,4 +1,19 @@
-"""Gaussian group knockoffs of maximum entropy, for any number of decoys."""
+"""Gaussian group knockoffs of maximum entropy, with K decoys a feature.
+
+For a row z ~ N(0, Sigma) and a block-diagonal S with one block a feature, decoy k is
+
+    z_k = z - S Sigma^-1 z + c + S^(1/2) (e_k - mean of the e_k),
+    cov(c) = (K + 1) / K S - S Sigma^-1 S,   cov(e_k) = I.
+
+Each of z, z_1, ..., z_K then has covariance Sigma, and any two have Sigma - S. So the copies of a
+feature can be permuted without changing the joint distribution.
+
+Sources: model-X knockoffs (Candes, Fan, Janson and Lv 2018), for groups (Dai and Barber 2016),
+with several copies and S of maximum entropy (Gimenez and Zou 2019).
+
+Shapes: a value is one column at one step. Sigma is (values, values), z is (values, rows), and S is
+``Blocks``: (features, size, size) for each size of feature.
+"""
 
 from __future__ import annotations
 
@@ -7,16 +22,30 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..layout import Blocks, Layout, block_power
-from ..tuning import V1, V2
 from .algebra import cholesky, inverse_factor, lower_gram
+from .layout import VARIANCE_FLOOR, Blocks, Layout, block_power
+
+# Added to the diagonal in turn, until there is an inverse.
+RESCUE_RIDGES = (0, 1e-4, 1e-3, 1e-2, 1e-1)
+# The steps stop once no block would move by this share.
+ENTROPY_TOLERANCE = 0.02
+# Each step costs a factorisation, and any step's result is valid, so large problems, past
+# this many values, take the smaller number of steps.
+ENTROPY_STEPS = (10, 4)
+LARGE_PROBLEM = 1024
+LANCZOS_STEPS = 8
+# Single precision is enough up to this variance inflation.
+SINGLE_PRECISION_LIMIT = 1000.0
+# A step goes this share of the way to its goal, or to the edge of the feasible region, which
+# this many Lanczos steps find. Whole steps would swing to and fro.
+STEP_SHARE = 0.75
 
 
 @dataclass(frozen=True)
 class Knockoff:
-    """Decoy k of z is z - S Sigma^-1 z + S^(1/2) (mixing turn e + e_k - mean of the e_k).
+    """Sigma^-1, S and S^(1/2), and the factors of c = S^(1/2) mixing rotation e, for white e.
 
-    ``mixing`` is a Cholesky factor, at a thirtieth of the cost of a symmetric root. ``turn``
+    ``mixing`` is a Cholesky factor, at a thirtieth of the cost of a symmetric root. ``rotation``
     makes its diagonal blocks symmetric, so that a feature's noise keeps its place in time.
     """
 
@@ -24,7 +53,7 @@ class Knockoff:
     separation: Blocks
     root: Blocks
     mixing: Tensor
-    turn: Blocks
+    rotation: Blocks
 
 
 def make_knockoff(covariance: Tensor, layout: Layout, n_decoys: int) -> Knockoff:
@@ -36,9 +65,9 @@ def make_knockoff(covariance: Tensor, layout: Layout, n_decoys: int) -> Knockoff
     shared.diagonal().add_(1 + 1 / n_decoys)
     mixing = _factorised(shared)
     blocks = [block.double() for block in layout.diagonal(mixing)]
-    inverse_sizes = block_power([block @ block.mT for block in blocks], -0.5, V1.VARIANCE_FLOOR)
-    turn = [block.mT @ inverse for block, inverse in zip(blocks, inverse_sizes, strict=True)]
-    return Knockoff(precision.float(), separation, root, mixing.float(), turn)
+    inverse_sizes = block_power([block @ block.mT for block in blocks], -0.5, VARIANCE_FLOOR)
+    rotation = [block.mT @ inverse for block, inverse in zip(blocks, inverse_sizes, strict=True)]
+    return Knockoff(precision.float(), separation, root, mixing.float(), rotation)
 
 
 def max_entropy_separation(
@@ -52,12 +81,12 @@ def max_entropy_separation(
     share = n_decoys / (n_decoys + 1)
     current = [0 * block for block in layout.identity()]
     lower = lower * share**0.5
-    for step in range(V2.ENTROPY_STEPS[layout.size > V2.LARGE_PROBLEM]):
-        rooms = [torch.linalg.inv((part @ part.mT).double()) for part in layout.split(lower.T)]
-        moves = [share * (room + old) - old for room, old in zip(rooms, current, strict=True)]
-        if step and _largest_share(moves, current) < V1.ENTROPY_TOLERANCE:
+    for step in range(ENTROPY_STEPS[layout.size > LARGE_PROBLEM]):
+        slacks = [torch.linalg.inv((part @ part.mT).double()) for part in layout.split(lower.T)]
+        moves = [share * (slack + old) - old for slack, old in zip(slacks, current, strict=True)]
+        if step and _largest_share(moves, current) < ENTROPY_TOLERANCE:
             break
-        length = V2.REACH / max(_steepness(moves, lower, layout), 1)
+        length = STEP_SHARE / max(_top_eigenvalue(moves, lower, layout), 1)
         while True:
             trial = [old + length * move for old, move in zip(current, moves, strict=True)]
             factor = inverse_factor(layout.add_(covariance / share, trial, -1))
@@ -75,12 +104,12 @@ def _largest_share(moves: Blocks, blocks: Blocks) -> float:
     return max(float((move.norm(dim=(1, 2)) / old.norm(dim=(1, 2))).max()) for move, old in pairs)
 
 
-def _steepness(moves: Blocks, lower: Tensor, layout: Layout) -> float:
-    """The top eigenvalue of M^-1 moves: a step of one over it would make M singular."""
+def _top_eigenvalue(moves: Blocks, lower: Tensor, layout: Layout) -> float:
+    """Of M^-1 moves, by Lanczos: a step of one over it would make M singular."""
     moves = [move.to(lower.dtype) for move in moves]
     vector = torch.cos(torch.arange(layout.size, dtype=torch.float64) ** 2).to(lower.dtype)
     basis, images = [vector / vector.norm()], []
-    for _ in range(min(V2.LANCZOS_STEPS, layout.size)):
+    for _ in range(min(LANCZOS_STEPS, layout.size)):
         images.append(lower @ layout.multiply(moves, (basis[-1] @ lower)[:, None])[:, 0])
         known = torch.stack(basis)
         fresh = images[-1] - (known @ images[-1]) @ known
@@ -95,9 +124,9 @@ def _steepness(moves: Blocks, lower: Tensor, layout: Layout) -> float:
 def _with_inverse(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The covariance in a precision that suffices, its inverse factor and its inverse."""
     lower = inverse_factor(covariance.clone())
-    if lower is None or lower.square().sum(dim=0).max() > V2.SINGLE_PRECISION_LIMIT:
+    if lower is None or lower.square().sum(dim=0).max() > SINGLE_PRECISION_LIMIT:
         covariance = covariance.double()
-        for ridge in V1.RESCUE_RIDGES:
+        for ridge in RESCUE_RIDGES:
             covariance.diagonal().add_(ridge)
             if (lower := inverse_factor(covariance.clone())) is not None:
                 break
@@ -108,7 +137,7 @@ def _with_inverse(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _factorised(matrix: Tensor) -> Tensor:
     """Adds to the diagonal where rounding has left the matrix slightly indefinite."""
-    for ridge in V1.RESCUE_RIDGES:
+    for ridge in RESCUE_RIDGES:
         matrix.diagonal().add_(ridge)
         if (factor := cholesky(matrix.clone())) is not None:
             return factor

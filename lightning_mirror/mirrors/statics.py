@@ -9,21 +9,20 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.seeds import derived_seed
-from ...data.design import CONTROL, Design
-from ..base import Draw, Refine
-from ..shifts import runs
-from ..tuning import V2, Storage
+from ..core.seeds import derived_seed
+from ..data.design import CONTROL, Design
+from .arrays import Storage, runs
+from .base import Draw, Mirror
 
-
-class Recipe(Protocol):
-    def draw(self, seed: int, refine: Refine | None) -> Draw: ...
+# They count as such where a series has at least this many rows on average.
+ROWS_A_SERIES = 2
+# Their decoys follow the series' means of one other column for this many series.
+SERIES_A_MEAN = 4
 
 
 @dataclass(frozen=True)
@@ -41,14 +40,14 @@ class SeriesDecoys:
 
 @dataclass(frozen=True)
 class Statics:
-    """The static ``columns``, the ``table`` of the fitted series, and the recipe fitted to it."""
+    """The static ``columns``, the ``table`` of the fitted series, and the mirror fitted to it."""
 
     columns: np.ndarray
     table: Design
-    recipe: Recipe
+    mirror: Mirror
 
     def draw(self, seed: int) -> StaticDraw:
-        return StaticDraw(self, self.recipe.draw(derived_seed(seed, "statics"), None))
+        return StaticDraw(self, self.mirror.draw(derived_seed(seed, "statics"), None))
 
 
 class StaticDraw:
@@ -91,14 +90,14 @@ class StaticDraw:
         return known
 
 
-def find_statics(design: Design, stride: int, fit: Callable[[Design], Recipe]) -> Statics | None:
+def find_statics(design: Design, stride: int, fit: Callable[[Design], Mirror]) -> Statics | None:
     """Judged on every ``stride``-th row of each series.
 
     The decoys follow the series' means of those other columns that are most related to them, as
     a static column that sets a series' level would otherwise tell that level better than they.
     """
     starts, lengths = runs(design.series)
-    if not 1 < len(starts) <= len(design) / V2.ROWS_A_SERIES:
+    if not 1 < len(starts) <= len(design) / ROWS_A_SERIES:
         return None
     is_tested = (design.feature_of != CONTROL) & ~design.hidden
     first_rows = np.repeat(starts, lengths)
@@ -119,7 +118,7 @@ def find_statics(design: Design, stride: int, fit: Callable[[Design], Recipe]) -
     unit /= np.maximum(np.linalg.norm(unit, axis=0), 1e-6)
     others = np.flatnonzero(~design.hidden & ~(is_static & is_tested))
     closeness = np.abs(unit[:, others].T @ unit[:, columns]).max(axis=1)
-    followed = others[np.argsort(-closeness, kind="stable")[: len(means) // V2.SERIES_A_MEAN]]
+    followed = others[np.argsort(-closeness, kind="stable")[: len(means) // SERIES_A_MEAN]]
     numbers = np.arange(len(design.columns))
     table = replace(
         _with_rows(design, means.astype(np.float32)),

@@ -1,0 +1,102 @@
+"""Adjusting resampled residuals for local volatility, and for columns with tied values."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import pieces
+from .layout import Layout
+from .marginals import SAME_SCORE
+
+# Added to a scale of mean 1. Without it, decoys all but equal their features in calm rows.
+VOLATILITY_FLOOR = 0.1
+# Sizes that correlate below the first figure share no volatility; above the second, fully.
+SHARED_VOLATILITY = (0.1, 0.3)
+# Rounding a decoy to 0 or 1 adds noise of its own, so such a column is given less beforehand.
+TWO_VALUED_NOISE = 0.9
+# The share of rows on the commonest value, from which ties start to count and count fully,
+# and the rows on which that value is sought.
+TIED_SHARE = (0.2, 0.5)
+COMMONEST_ROWS = 200
+# A tied feature's noise is blended with that of rows up to LINGERING_REACH away, by this
+# weight a row. It applies in full from an autocorrelation of FULL_MEMORY.
+LINGERING = 0.5
+LINGERING_REACH = 2
+FULL_MEMORY = 0.5
+
+
+class Volatility:
+    """A local scale for each feature, from the features that are volatile along with it.
+
+    Real series are volatile at the same times, so noise that is taken from another time has to
+    be rescaled. A feature with no such partner keeps a constant scale: rescaling would cost its
+    noise memory, hand |x| to its decoy, and hide even effects.
+    """
+
+    def __init__(self, sizes: Tensor, links: Tensor, layout: Layout) -> None:
+        """``sizes`` is (features, rows), and ``links`` is the innovations' correlation matrix."""
+        self.typical = sizes.mean(dim=1, keepdim=True).clamp(min=1e-12)
+        correlation = torch.corrcoef(sizes).reshape(len(sizes), -1).nan_to_num()
+        correlation = correlation.clamp(min=0).fill_diagonal_(0)
+        # Steady innovations that correlate by r have sizes that correlate by about r^2.
+        squares = links.square_()
+        for _ in range(2):
+            squares = torch.cat([part.sum(dim=1) for part in layout.split(squares)]).T
+        spread = squares.diagonal().sqrt().clamp(min=1e-12)
+        excess = correlation - squares / spread / spread[:, None]
+        low, high = SHARED_VOLATILITY
+        share = ((excess.amax(dim=1, keepdim=True) - low) / (high - low)).clamp(0, 1)
+        weights = correlation.square().fill_diagonal_(1)
+        self.weights = share * weights / weights.sum(dim=1, keepdim=True)
+        self.constant = 1 - share + VOLATILITY_FLOOR
+
+    def __call__(self, sizes: Tensor) -> Tensor:
+        return self.weights @ (sizes / self.typical) + self.constant
+
+
+def sizes_of(innovations: Tensor, layout: Layout) -> Tensor:
+    """Each feature's mean absolute innovation, as (features, rows)."""
+    parts = layout.split(innovations)
+    return torch.cat(
+        [
+            part[some].abs().mean(dim=1)
+            for part in parts
+            for some in pieces(len(part), part[0].numel())
+        ]
+    )
+
+
+def noise_share(values: Tensor) -> Tensor:
+    """A factor on the noise of each of (values, rows)."""
+    low, high = values.aminmax(dim=1, keepdim=True)
+    is_two_valued = (torch.minimum(values - low, high - values) < SAME_SCORE).all(1, keepdim=True)
+    return torch.where(is_two_valued, TWO_VALUED_NOISE, 1.0)
+
+
+def lingering(residuals: Tensor, values: Tensor, layout: Layout, series: np.ndarray) -> Tensor:
+    """The residuals of tied features, blended with those of nearby rows of the same series.
+
+    Each window of a decoy is rounded by itself, so it flickers from row to row where a real
+    state persists. It would then fit autocorrelated noise less well than a null feature does.
+    Rows that are independent to begin with stay so.
+    """
+    low, high = TIED_SHARE
+    commonest = (
+        values[:, :: max(1, values.shape[1] // COMMONEST_ROWS)].mode(dim=1, keepdim=True).values
+    )
+    tied = (((values == commonest).float().mean(dim=1) - low) / (high - low)).clamp(0, 1)
+    if not tied.any():
+        return residuals
+    sums = values.unflatten(0, (-1, layout.n_steps)).sum(dim=1)
+    sums -= sums.mean(dim=1, keepdim=True)
+    memory = (sums[:, 1:] * sums[:, :-1]).sum(dim=1) / sums.square().sum(dim=1).clamp(min=1e-12)
+    tied *= (memory / FULL_MEMORY).clamp(0, 1).repeat_interleave(layout.n_steps)
+    by_feature = torch.cat([part.mean(dim=1) for part in layout.split(tied[:, None])])
+    weight, blended = LINGERING * by_feature[layout.owner], residuals.clone()
+    for lag in range(1, LINGERING_REACH + 1):
+        share = weight**lag * torch.as_tensor(series[lag:] == series[:-lag])
+        blended[:, lag:] += share * residuals[:, :-lag]
+        blended[:, :-lag] += share * residuals[:, lag:]
+    return blended
