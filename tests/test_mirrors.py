@@ -158,7 +158,7 @@ def test_a_wide_design_is_cut_into_parts_that_keep_twins_together(rng, monkeypat
     X[:, 99] = X[:, 0] + 0.3 * rng.standard_normal(3000)
     data = module(X)
     copies = data.mirrored()
-    assert len(data.mirroring.run.mirror.recipe.fit.parts) >= 3
+    assert len(data.mirroring.run.mirror.parts) >= 3
     assert max(largest_swap_gap(copies, j) for j in (0, 50, 99)) < 0.1
 
 
