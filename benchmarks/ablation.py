@@ -30,10 +30,10 @@ from .covariates import LOOKBACK, REAL, awkward_series, real_series, real_window
 PATCHES: dict[str, dict[str, Any]] = {
     "scan": {"engine.run.Run._scan": lambda *_: None},
     "learning": {"engine.mixers.gate.Gate._learn": lambda *_: None},
-    "volatility": {"mirrors.v2.volatility.Volatility.__call__": lambda _, s: torch.ones_like(s)},
+    "volatility": {"mirrors.residuals.Volatility.__call__": lambda _, s: torch.ones_like(s)},
     "ties": {
-        "mirrors.v2.part.lingering": lambda shocks, *_: shocks,
-        "mirrors.v2.part.noise_share": lambda values: torch.ones(len(values), 1),
+        "mirrors.part.lingering": lambda shocks, *_: shocks,
+        "mirrors.part.noise_share": lambda values: torch.ones(len(values), 1),
     },
 }
 OPTIONS: dict[str, dict[str, Any]] = {"gate": {"gate": False}, "kernel": {"optimise_g": False}}

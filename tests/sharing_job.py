@@ -9,7 +9,7 @@ from lightning_mirror import MirrorDataModule
 from lightning_mirror.core.ranks import Ranks
 from lightning_mirror.mirrors import base
 from lightning_mirror.mirrors.arrays import Storage
-from lightning_mirror.mirrors.draw import _Copier
+from lightning_mirror.mirrors.matched import _Copier
 from lightning_mirror.scan import screen
 
 from .scripts import tensors
