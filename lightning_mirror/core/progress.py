@@ -31,6 +31,9 @@ def progress_bar(stage: str, total: int) -> Any:
 
 
 def track(items: Collection[Item], stage: str) -> Iterator[Item]:
+    if not _ENABLED.get():  # Not even tqdm's lock is taken, which a forked process may find held.
+        yield from items
+        return
     with progress_bar(stage, len(items)) as bar:
         for item in items:
             yield item
