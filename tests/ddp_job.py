@@ -54,7 +54,10 @@ class TalksInItsHook(ConvClassifier):
 
 def alone(strategy):
     """The selector alone, and a hook that all ranks must call equally often."""
-    selector, model = MirrorSelector(0.2, channels_first=True, seed=None), TalksInItsHook()
+    selector, model = (
+        MirrorSelector(0.2, training="mirrored", channels_first=True, seed=None),
+        TalksInItsHook(),
+    )
     run = trainer(selector, max_epochs=3, devices=2, strategy=strategy)
     run.fit(model, loader(*class_tensors(N_ROWS), shuffle=True), loader(*class_tensors(51)))
     selector.selection.save("parent.json")

@@ -1,8 +1,9 @@
-"""The callback alone, with no wrap."""
+"""Mirrored training with the callback alone."""
 
 import copy
 import pickle
 import warnings
+from functools import partial
 
 import lightning as L
 import pytest
@@ -17,11 +18,12 @@ from .helpers import QUIET, assert_finds_the_drivers, trainer
 from .scripts import Base, Data, Flat, loader, tensors
 
 wrap = MirrorDataModule.wrap
+mirrored = partial(MirrorSelector, training="mirrored")
 
 
 def fit(make_model=Flat, selector=None, callbacks=(), epochs=3, **arguments):
     torch.manual_seed(0)
-    model, selector = make_model(), selector or MirrorSelector(0.2, filename=None, verbose=False)
+    model, selector = make_model(), selector or mirrored(0.2, filename=None, verbose=False)
     run = trainer(selector, *callbacks, max_epochs=epochs, enable_checkpointing=bool(callbacks))
     run.fit(model, **arguments)
     return selector, model, run
@@ -46,7 +48,7 @@ def test_it_gives_the_selection_of_wrap(model):
 def test_loaders_and_options_as_in_wrap():
     options = {"controls": [11], "n_decoys": 3, "seed": 5, "feature_names": list("abcdefghijkl")}
     train, val = loader(shuffle=True), loader(*tensors(seed=1))
-    selector = MirrorSelector(0.2, filename=None, **options)
+    selector = mirrored(0.2, filename=None, **options)
     fit(selector=selector, train_dataloaders=train, val_dataloaders=val)
     assert selector.selection == fit(datamodule=wrap(train, val=val, **options))[0].selection
     assert (selector.fdr, selector.n_decoys, selector.weights) == (0.2, 3, "last")
@@ -112,7 +114,7 @@ def test_a_checkpoint_is_tested_through_its_gate_in_a_new_trainer():
 
 
 def test_the_users_own_selector_gets_the_result_of_a_copy():
-    selector = MirrorSelector(0.2, filename=None)
+    selector = mirrored(0.2, filename=None)
     fit(selector=copy.deepcopy(selector), train_dataloaders=loader())
     assert_finds_the_drivers(selector.selection)
 
@@ -142,7 +144,7 @@ def test_auto_follows_the_level_and_a_floor_is_named_before_training():
             fit(selector=selector, epochs=1, datamodule=wrap(loader()))[0].selection.n_decoys
             == count
         )
-    run = trainer(MirrorSelector(0.05, n_decoys=1))
+    run = trainer(mirrored(0.05, n_decoys=1))
     with warnings.catch_warnings():
         warnings.simplefilter("error", MirrorWarning)
         with pytest.raises(MirrorWarning, match="20"):

@@ -14,6 +14,7 @@ from .scripts import Embedding, Flat, coded_rows, loader
 # By torch's notes on use_deterministic_algorithms, and its list of what MPS lacks.
 UNSAFE = {"median", "nanmedian", "kthvalue", "cumsum", "histc", "bincount", "put", "mode"}
 UNSAFE |= {"linalg_eigh", "linalg_qr", "linalg_svd", "cholesky_inverse"}
+SILENT = {"filename": None, "verbose": False, "n_draws": 1}
 
 
 class Steps(L.Callback):
@@ -34,13 +35,13 @@ def device():
     assert not mode.operations & UNSAFE
 
 
-def fit(device, model, **data):
-    selector, steps = MirrorSelector(0.2, filename=None, verbose=False, n_draws=1), Steps(device)
+def fit(device, model, training="mirrored", **data):
+    selector, steps = MirrorSelector(0.2, training=training, **SILENT), Steps(device)
     options = QUIET | {"accelerator": "auto", "strategy": pretend.strategy(), "max_steps": 8}
     # Adam would read its own step count back.
     model.configure_optimizers = lambda: torch.optim.SGD(model.parameters(), 0.1)
     L.Trainer(callbacks=[selector, steps], inference_mode=False, **options).fit(model, **data)
-    assert "addcmul" in device.operations or "sort" in device.operations, "the gate ran there"
+    assert "sort" in device.operations or training == "untouched", "the gate ran there"
     assert steps.counts[-1] == steps.counts[1], "a steady step read a value back"
     return selector.selection
 
@@ -50,6 +51,17 @@ def test_a_plain_script(device, is_wrapped):
     data = {"train_dataloaders": loader()}
     data = {"datamodule": MirrorDataModule.wrap(loader())} if is_wrapped else data
     assert_finds_the_drivers(fit(device, Flat(), **data))
+
+
+def test_untouched_training_and_float64_rows_that_a_hook_casts(device):
+    class Casts(Flat):
+        def on_before_batch_transfer(self, batch, dataloader_idx):
+            return [part.float() for part in batch]
+
+    train, val = (loader(*map(torch.tensor, easy_problem(seed=seed))) for seed in (0, 1))
+    selection = fit(device, Casts(), "untouched", train_dataloaders=train, val_dataloaders=val)
+    assert all(selection.found_by[f"x{j}"] == ("scan", "model") for j in range(6))
+    assert_finds_the_drivers(fit(device, Casts(), train_dataloaders=train))
 
 
 def test_codes(device):

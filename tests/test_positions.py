@@ -45,7 +45,7 @@ def fitted(model, stride=1):
     values[:, -1] = np.roll(values[:, 1], 2) + 0.5 * values[:, -1]
     windows = torch.tensor(values).float().unfold(0, N_STEPS + 1, stride).mT
     loader = DataLoader(TensorDataset(windows[:, :-1], windows[:, 1:, -1]), 32, shuffle=True)
-    selector = MirrorSelector(filename=None, verbose=False, controls=[5])
+    selector = MirrorSelector(training="mirrored", filename=None, verbose=False, controls=[5])
     quiet_trainer(max_epochs=4, callbacks=[selector]).fit(model, loader)
     return selector.selection
 

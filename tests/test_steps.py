@@ -295,7 +295,7 @@ class ReusesRelu(Flat):
     ],
 )
 def test_what_cannot_work_is_refused_in_the_first_steps(kind, options, cause):
-    run = trainer(MirrorSelector(**options))
+    run = trainer(MirrorSelector(training="mirrored", **options))
     with pytest.raises((ValueError, RuntimeError), match=cause):
         run.fit(kind(), loader())
     assert run.global_step <= 3

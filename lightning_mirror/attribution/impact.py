@@ -22,7 +22,7 @@ from ..selection.findings import Family
 from ..selection.result import Selection
 
 N_ROWS = 256
-# For a feature with a statistic of 0, which a gate has all but shut out.
+# For a feature with no evidence.
 N_IDLE_ROWS = 64
 MAX_FEATURES = 56
 # Among more features than that, only this many are measured beyond those selected.
@@ -79,13 +79,15 @@ def with_impact(
     wanted = _by_priority(selection)
     if len(wanted) > MAX_FEATURES:
         wanted = wanted[: min(MAX_FEATURES, len(selection.names) + RUNNERS_UP)]
-    first = {j: changes([j], 0, N_ROWS if selection.statistics[j] else N_IDLE_ROWS) for j in wanted}
+    is_idle = (selection.statistics == 0) & ~selection.kept
+    first = {j: changes([j], 0, N_IDLE_ROWS if is_idle[j] else N_ROWS) for j in wanted}
     impact = np.full(len(selection.feature_names), np.nan)
     impact[list(first)] = [_sizes(moves).max() for moves in first.values()]
 
     curves = []
     for j in worth_a_curve(selection, impact):
-        moves = np.vstack([first[j], *(changes([j], swap) for swap in range(1, N_CURVE_SWAPS))])
+        again = changes([j]) if len(first[j]) < len(inputs) else first[j]
+        moves = np.vstack([again, *(changes([j], swap) for swap in range(1, N_CURVE_SWAPS))])
         sizes = _sizes(moves)
         impact[j], pairs = sizes.max(), (np.tile(rows, N_CURVE_SWAPS), np.concatenate(donors))
         curves.append(fit_curve(design, j, real, *pairs, moves[:, sizes.argmax()]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -37,7 +37,8 @@ class ModelError(ValueError):
 class Caller:
     """Takes a loader's batch through the user's batch hooks and model, as Lightning would.
 
-    ``context`` is that of the Trainer's precision.
+    ``context`` is that of the Trainer's precision. A call sets ``n_outputs``, and ``picked``, the
+    indices that ``output`` names among them.
     """
 
     module: nn.Module
@@ -47,6 +48,8 @@ class Caller:
     output: Any
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     goes_through_step: bool = False
+    n_outputs: int = 0
+    picked: list[int] = field(default_factory=list)
     _route: Callable[[Any], Any] | None = None
 
     def prepare(self, batch: Any) -> Any:
@@ -73,21 +76,28 @@ class Caller:
             raise
         except (RuntimeError, AssertionError, IndexError, TypeError, ValueError) as error:
             raise ModelError(str(error)) from error
-        keys = list(self.output) if isinstance(self.output, (list, tuple)) else [self.output]
-        keys = [key for key in keys if key is not None]
-        while not isinstance(result, Tensor):
-            result = _part_of(result, keys.pop(0) if keys else None)
+        result, _, keys = self.prediction_in(result)
         if result.ndim == 0 or len(result) != n_rows:
             raise CallError(
                 f"The model gave an output shaped {tuple(result.shape)} for {n_rows} rows. The "
                 f"rows must be its first axis. {HOW}"
             )
         flat = result.reshape(n_rows, -1)
+        self.n_outputs, self.picked = flat.shape[1], keys
         if whole or not keys:
             return flat
         if not all(isinstance(key, int) and -flat.shape[1] <= key < flat.shape[1] for key in keys):
             raise CallError(f"output={self.output!r}, but the model has {flat.shape[1]} outputs.")
         return flat[:, keys]
+
+    def prediction_in(self, result: Any) -> tuple[Tensor, Path, list[Any]]:
+        """The tensor that ``output`` picks, the path to it, and the indices that are left over."""
+        keys = list(self.output) if isinstance(self.output, (list, tuple)) else [self.output]
+        keys, path = [key for key in keys if key is not None], []
+        while not isinstance(result, Tensor):
+            key, result = _part_of(result, keys.pop(0) if keys else None)
+            path.append(key)
+        return result, tuple(path), keys
 
     def _call(self, batch: Any, path: Path) -> Any:
         known = self.source.predictor() if self.forward is None else self.forward
@@ -115,10 +125,15 @@ class Caller:
                 if not has_forward:
                     calls = calls_in(module, step, trial, list(module.children()))
                     n_rows = len(pick(batch, path))
-                    return [call for call in calls if _has_rows(call.result, n_rows)][-1]
+                    return [call for call in calls if has_rows(call.result, n_rows)][-1]
                 calls = calls_in(module, step, trial, [module], stop_at=1)
                 if not calls or self._is_plain(calls[0], trial, batch, path):
                     return found if not calls else None
+                # A step that keeps only its labelled rows still calls forward in the usual way.
+                if not has_rows(calls[0].result, len(pick(batch, path))) and _is_cut(
+                    calls[0], batch, path
+                ):
+                    return None
                 # Validation comes second and wins, since it does not augment.
                 found = calls[0]
         return found
@@ -171,15 +186,20 @@ class Caller:
             raise CallError(f"forward={self.forward!r} is not a method of the model.") from None
 
 
-def _has_rows(result: Any, n_rows: int) -> bool:
+def _is_cut(call: Call, batch: Any, path: Path) -> bool:
+    given, whole = next(iter(call.arguments), None), pick(batch, path)
+    return isinstance(given, Tensor) and given.shape[1:] == whole.shape[1:]
+
+
+def has_rows(result: Any, n_rows: int) -> bool:
     first = next(leaves(result), None)
     return first is not None and first[1].is_floating_point() and first[1].shape[:1] == (n_rows,)
 
 
-def _part_of(result: Any, key: Any) -> Any:
+def _part_of(result: Any, key: Any) -> tuple[Any, Any]:
     """By default the prediction: the first of a tuple, the usual name in a dict, or the mean."""
     if isinstance(result, torch.distributions.Distribution):
-        return getattr(result, key or "mean")
+        return key or "mean", getattr(result, key or "mean")
     parts = fields(result)
     if not parts:
         raise CallError(f"The model returned a {type(result).__name__}, not a tensor. {HOW}")
@@ -195,4 +215,4 @@ def _part_of(result: Any, key: Any) -> Any:
         key = list(parts)[key]
     if key not in parts:
         raise CallError(f"The model returns {quoted(parts)}, and no {key!r}.")
-    return parts[key]
+    return key, parts[key]

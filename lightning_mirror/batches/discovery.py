@@ -1,7 +1,7 @@
 """What a model does with a batch: which parts it reads, which tell padding, which are codes.
 
-Each is found by changing one thing in a real batch, and seeing whether the output moves. The
-model is untrained, and no target has a say in any decoy.
+Each is found by changing one thing in a real batch, and seeing whether the output moves. No
+target has a part in that, and so none in any decoy.
 """
 
 from __future__ import annotations
@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.randomness import private_randomness
+from ..core.ranks import Ranks
 from .calling import CallError
 from .form import UNREAD, Slot
 from .gathering import lengths_in
@@ -78,6 +79,29 @@ class Trial:
         return self.change(path, other if other.shape == part.shape else part.roll(1, 0)) > 0
 
 
+def learn_reading(predictor: Predictor, ranks: Ranks) -> None:
+    """Have the source read its rows as the model does. All ranks must call this together."""
+    source, split = predictor.source, predictor.source.training()
+    if split.form.is_standardised:
+        return
+    if source.finds_parts:
+        known = source.reading
+        source.read_as(ranks.gather(lambda: discover_parts(Trial(split, predictor), known))[0])
+    codes = ranks.gather(lambda: discover_codes(Trial(source.training(), predictor)))[0]
+    source.read_as(replace(source.reading, codes=codes))
+
+
+def check_orientation(module: nn.Module, n_steps: int, n_features: int) -> None:
+    """For inputs that were taken to be (rows, time, features) with nobody saying so."""
+    layers = (m for m in module.modules() if isinstance(m, nn.Conv1d | nn.Linear | nn.RNNBase))
+    first = next(layers, None)
+    if isinstance(first, nn.Conv1d) and first.in_channels == n_steps != n_features:
+        raise ValueError(
+            f"The model's first convolution reads {n_steps} channels, so the inputs seem to be "
+            "(rows, features, time). Say so: channels_first=True."
+        )
+
+
 def discover_parts(trial: Trial, reading: Reading) -> Reading:
     """The further inputs, the lengths and the target. ``trial`` has the main input alone."""
     batch, main, n_rows = trial.batch, trial.split.form.slots[0], len(trial.rows)
@@ -103,7 +127,7 @@ def discover_parts(trial: Trial, reading: Reading) -> Reading:
 
 
 def _check_target_is_apart(trial: Trial, target: Path | None) -> None:
-    """Refuse a step that cuts its target out of the input, where the gate would change it."""
+    """Refuse a step that cuts its target out of the input, which no decoy may see."""
     module, main = trial.caller.module, trial.split.form.slots[0].path
     layers = [module] if is_own(module, "forward") else list(module.children())
     layers = [layer for layer in layers if next(layer.parameters(), None) is not None]
@@ -128,8 +152,8 @@ def _check_target_is_apart(trial: Trial, target: Path | None) -> None:
         is_inside = bool(calls) and loss(calls, target) == usual != loss(calls, main)
     if is_inside:
         raise CallError(
-            "The training step takes its target from the input tensor, so the target would be "
-            "mixed with decoys too. Return it from the data set as a part of its own: (x, y)."
+            "The training step takes its target from the input tensor, so the decoys would be made "
+            "from the target too. Return it from the data set as a part of its own: (x, y)."
         )
 
 

@@ -45,6 +45,7 @@ class Contents:
         fits_rows: whether the slots' numbers of steps are only those of one batch. Each slot
             then takes those of its longest row, and all end together.
         untested: parts that the model reads and that are in no slot, as the user should hear.
+        weights: the part that weights the target in the loss, with its shape or its first axes.
     """
 
     form: Form
@@ -55,6 +56,7 @@ class Contents:
     is_ordered: bool = False
     fits_rows: bool = False
     untested: tuple[str, ...] = ()
+    weights: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def gather(
 
     The rows of a further split keep their order, and take the columns and scale of ``training``.
     """
-    parts, lengths, targets = _collect(read, n_rows, contents, block_rows)
+    parts, lengths, targets, weights = _collect(read, n_rows, contents, block_rows)
     form = _fitted(contents.form, parts) if contents.fits_rows else contents.form
     padding = _padding(form, parts, lengths, reading.recipe)
     identity = ""
@@ -92,7 +94,13 @@ def gather(
     order = np.arange(n_rows)
     if training is not None:
         return Split(
-            training.design.with_windows(windows, rows), form, read, targets, padding
+            training.design.with_windows(windows, rows),
+            form,
+            read,
+            targets,
+            padding,
+            weights,
+            contents.target,
         ), order
 
     design = make_design(windows, rows=rows, is_scattered=True, **contents.design_options)
@@ -112,6 +120,8 @@ def gather(
         _InOrder(read, numbers),
         None if targets is None else targets[numbers],
         {number: one.of(order) for number, one in padding.items()},
+        None if weights is None else weights[numbers],
+        contents.target,
     ), order
 
 
@@ -124,9 +134,10 @@ def lengths_in(batch: Any, lengths: Lengths) -> np.ndarray:
 
 def _collect(
     read: Callable[[Tensor], Any], n_rows: int, contents: Contents, block_rows: int
-) -> tuple[list[Collected], dict[int, Padding], Tensor | None]:
+) -> tuple[list[Collected], dict[int, Padding], Tensor | None, Tensor | None]:
     slots = contents.form.slots
-    collectors, targets = [Collector(n_rows) for _ in slots], list[Tensor]()
+    collectors, paths = [Collector(n_rows) for _ in slots], (contents.target, contents.weights)
+    targets, weights = list[Tensor](), list[Tensor]()
     lengths: dict[int, list[np.ndarray]] = {number: [] for number in contents.lengths}
     for rows in track(torch.arange(n_rows).split(block_rows), "Reading"):
         batch = read(rows)
@@ -134,15 +145,21 @@ def _collect(
             collector.add(_block(batch, slot, len(rows)))
         for number, found in lengths.items():
             pile(found, lengths_in(batch, contents.lengths[number]), np.concatenate)
-        if contents.target is not None:
-            pile(targets, pick(batch, contents.target).detach().to("cpu", copy=True), torch.cat)
-    is_even = len({target.shape[1:] for target in targets}) == 1
-    has_rows = is_even and sum(target.shape[:1].numel() for target in targets) == n_rows
+        for path, kept in zip(paths, (targets, weights), strict=True):
+            if path is not None and (part := pick(batch, path)) is not None:
+                pile(kept, part.detach().to("cpu", copy=True), torch.cat)
     return (
         [collector.collected() for collector in collectors],
         {n: Padding(np.concatenate(found), contents.lengths[n][1]) for n, found in lengths.items()},
-        torch.cat(targets) if has_rows else None,
+        _joined(targets, n_rows),
+        _joined(weights, n_rows),
     )
+
+
+def _joined(parts: list[Tensor], n_rows: int) -> Tensor | None:
+    is_even = len({part.shape[1:] for part in parts}) == 1
+    has_rows = is_even and sum(part.shape[:1].numel() for part in parts) == n_rows
+    return torch.cat(parts) if has_rows else None
 
 
 def _block(batch: Any, slot: Slot, n_rows: int) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import torch
@@ -12,6 +14,7 @@ from .calling import Caller, ModelError
 from .parts import cloned
 from .source import Source
 from .split import Split
+from .state import preserved
 
 
 class Function(Protocol):
@@ -25,6 +28,12 @@ class Predictor:
     def __init__(self, source: Source, caller: Caller) -> None:
         self.source, self.caller = source, caller
         self._needs_full_batches = False
+        self.widened: Callable[[Tensor], Tensor] = lambda windows: windows
+        """From real windows to what the model reads, where that has further channels."""
+
+    def without_trace(self) -> AbstractContextManager[None]:
+        """Around any call of the user's model or data set, outside their own training."""
+        return preserved(self.caller.module, *self.source.users_objects())
 
     def function(self, split: Split, rows: Tensor, whole: bool = False) -> Function:
         """The model on these rows, with all other parts of their batch left as they are.
@@ -62,6 +71,14 @@ class Predictor:
             return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
 
         return function
+
+    @torch.no_grad()
+    def outputs_picked(self, split: Split) -> tuple[int, list[int]]:
+        """How many outputs the model has, and the indices of those that ``output`` names."""
+        rows = torch.arange(2) % len(split.design)
+        windows = torch.as_tensor(split.design.standardised(rows.numpy())).float()
+        self.function(split, rows)(self.widened(windows))
+        return self.caller.n_outputs, self.caller.picked
 
     def batch(
         self, split: Split, batch: Any, channels: Tensor, rows: Tensor, keep_controls: bool = True

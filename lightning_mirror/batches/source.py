@@ -13,6 +13,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from ..data.target import Target
+from .question import Question
 from .reading import Reading
 from .split import Split
 from .steps import step_loss
@@ -31,11 +32,17 @@ class Source(ABC):
         splits: those that have been read so far.
         reading: the recipe and what is known of the model. ``read_as`` changes it.
         target: for arrays, the target in its own unit.
+        is_mirrored: False if the model trains, or has trained, on its own batches.
+        shows_loss: whether the module's step can be run on a batch, to find what its loss asks.
+        how_to_validate: the advice for a run that has no validation rows.
     """
 
     splits: dict[str, Split]
     reading: Reading = Reading()
     target: Target | None = None
+    is_mirrored = True
+    shows_loss = True
+    how_to_validate = "Give the fit a validation loader, or pass val= to select()."
 
     @abstractmethod
     def training(self) -> Split:
@@ -51,6 +58,21 @@ class Source(ABC):
 
         Each batch passes through ``serve``, in the main process.
         """
+
+    @property
+    def questions(self) -> dict[tuple[str, str], tuple[object, Question | None]]:
+        """Those that ``asking.question_of`` has found."""
+        found: dict[tuple[str, str], Any] = vars(self).setdefault("_questions", {})
+        return found
+
+    @property
+    def is_stream(self) -> bool:
+        """Whether reading its rows could disturb a loop that is drawing from them."""
+        return False
+
+    def users_objects(self) -> list[object]:
+        """Those whose code runs when rows are read, and whose state must outlast that."""
+        return []
 
     def read_as(self, reading: Reading) -> None:
         """From now on, give the rows as ``reading`` says."""

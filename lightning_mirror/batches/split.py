@@ -13,7 +13,7 @@ from torch import Tensor
 from ..data.design import CONTROL, Design
 from ..data.padding import Padding
 from .form import UNREAD, Form, Slot
-from .parts import pick, put
+from .parts import Path, pick, put
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Split:
         read: the batch that a loader would make of some rows.
         targets: each row's target, if the batches show one.
         padding: by the number of the slot, for those whose rows differ in length.
+        weights: those of the targets, where a library's batches declare them.
+        target_path: where the targets lie in a batch.
     """
 
     design: Design
@@ -33,6 +35,8 @@ class Split:
     read: Callable[[Tensor], Any]
     targets: Tensor | None = None
     padding: Mapping[int, Padding] = field(default_factory=dict)
+    weights: Tensor | None = None
+    target_path: Path | None = None
 
     def insert(
         self,
@@ -49,6 +53,8 @@ class Split:
         Controls and padding keep their own values, bit for bit, and codes are whole numbers.
         The new tensors are on ``device``, or else on that of ``windows``, and pass ``finish``.
         """
+        # Where a hook is still to cast the batch, the model's device may not have its type.
+        windows = windows.to(device)
         for number, slot in enumerate(self.form.slots):
             old = pick(batch, slot.path)
             if self.form.is_standardised:
@@ -56,7 +62,7 @@ class Split:
             else:
                 new = self._in_own_unit(number, old, windows, rows, keep_controls)
             if new is not old:
-                new = new.to(device).contiguous()
+                new = new.contiguous()
                 batch = put(batch, slot.path, finish(new) if finish and new.requires_grad else new)
         return batch
 

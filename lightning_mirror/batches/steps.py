@@ -32,8 +32,17 @@ class _Returned(BaseException):
     """Ends a step early. No handler in the user's code catches it."""
 
 
+class _Backward(BaseException):
+    """Ends a manual step, with its loss."""
+
+
+class _NoOptimiser:
+    def zero_grad(self, *_: Any, **__: Any) -> None:
+        return
+
+
 def usable_steps(module: nn.Module) -> list[str]:
-    """A manual training step would move the weights, so it is never run here."""
+    """Those that can be run to their end. A manual training step would move the weights."""
     is_manual = not getattr(module, "automatic_optimization", True)
     return [step for step in STEPS[is_manual:] if is_own(module, step)]
 
@@ -44,11 +53,27 @@ def is_own(module: nn.Module, method: str) -> bool:
 
 
 def run_step(module: nn.Module, step: str, batch: Any) -> Any:
+    """A manual training step gets no real optimisers, and ends with its first loss."""
     method = getattr(module, step)
     names = list(inspect.signature(getattr(type(module), step)).parameters)[1:]
-    if names[:1] == ["dataloader_iter"]:
-        return method(iter([(batch, 0, 0)]))
-    return method(batch, *[0] * (len(names) > 1))
+    is_iterating = names[:1] == ["dataloader_iter"]
+    arguments = [iter([(batch, 0, 0)])] if is_iterating else [batch, *[0] * (len(names) > 1)]
+    if getattr(module, "automatic_optimization", True):
+        return method(*arguments)
+
+    def backward(loss: Tensor, *_: Any, **__: Any) -> None:
+        raise _Backward(loss)
+
+    count = len(getattr(vars(module).get("_trainer"), "optimizers", ()))
+    optimisers = [_NoOptimiser()] * count if count > 1 else _NoOptimiser()
+    with ExitStack() as stack:
+        stack.enter_context(patched(module, "manual_backward", backward))
+        for name in ("optimizers", "lr_schedulers", "toggle_optimizer"):
+            stack.enter_context(patched(module, name, lambda *_, **__: optimisers))
+        try:
+            return method(*arguments)
+        except _Backward as stop:
+            return stop.args[0]
 
 
 def calls_in(
@@ -84,23 +109,27 @@ def repeat(module: nn.Module, call: Call, batch: Any) -> Any:
     return calls_in(module, call.step, batch, [call.layer], call.number)[-1].result
 
 
-def loss_given(module: nn.Module, calls: list[Call], batch: Any) -> Tensor | None:
+def loss_given(
+    module: nn.Module, calls: list[Call], batch: Any, steps: list[str] | None = None
+) -> Tensor | None:
     """The step's loss on a batch, if its layers returned what they did in ``calls``."""
     with ExitStack() as stack:
         for layer in {call.layer for call in calls}:
             results = iter([call.result for call in calls if call.layer is layer])
             stack.enter_context(patched(layer, "forward", lambda *_, of=results, **__: next(of)))
-        return step_loss(module, batch)
+        return step_loss(module, batch, steps)
 
 
-def step_loss(module: nn.Module, batch: Any) -> Tensor | None:
-    """The loss that a step returns, or else logs. None if neither step shows one."""
-    for step in usable_steps(module):
+def step_loss(module: nn.Module, batch: Any, steps: list[str] | None = None) -> Tensor | None:
+    """The loss that a step returns, or else logs. None if none of the steps shows one."""
+    for step in steps or usable_steps(module):
         logged: dict[str, Any] = {}
+
+        def log(name: str, value: Any, *_: Any, to: dict[str, Any] = logged, **__: Any) -> None:
+            to[name] = value
+
         with (
-            patched(
-                module, "log", lambda name, value, *_, to=logged, **__: to.update({name: value})
-            ),
+            patched(module, "log", log),
             patched(module, "log_dict", lambda values, *_, to=logged, **__: to.update(values)),
         ):
             result = run_step(module, step, batch)

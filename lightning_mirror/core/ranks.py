@@ -52,25 +52,20 @@ class Ranks:
         """
         if self.world_size == 1:
             return [work()]
-        result, failure = None, None
-        try:
-            result = work()
-        except Exception as error:
-            failure = error
-        message = None if failure is None else f"{type(failure).__name__}: {failure}"
+        outcome, failure = _attempt(work)
         outcomes: list[Any] = [None] * self.world_size
-        dist.all_gather_object(outcomes, (result, message))
-        if failure is not None:
-            raise failure
-        for rank, (_, message) in enumerate(outcomes):
-            if message is not None:
-                raise RuntimeError(f"Rank {rank} failed with {message}")
-        return [result for result, _ in outcomes]
+        dist.all_gather_object(outcomes, outcome)
+        return _checked(outcomes, failure)
 
     def from_first(self, work: Callable[[], Result]) -> Result:
         """Run ``work`` on rank 0 alone, and give every rank its result."""
-        results: list[Any] = self.gather(lambda: work() if self.rank == 0 else None)
-        return results[0]
+        if self.world_size == 1:
+            return work()
+        outcome, failure = [(None, None)], None
+        if self.rank == 0:
+            outcome[0], failure = _attempt(work)
+        dist.broadcast_object_list(outcome, 0)
+        return _checked(outcome, failure)[0]  # type: ignore[no-any-return]
 
     def share_of(self, items: Sequence[Item]) -> list[Item]:
         """This rank's, when they are dealt out in turn."""
@@ -137,6 +132,23 @@ class Ranks:
 
 
 ALONE = Ranks()
+
+
+def _attempt(work: Callable[[], Any]) -> tuple[Any, Exception | None]:
+    """What to send, as (result, error text), and the error itself."""
+    try:
+        return (work(), None), None
+    except Exception as error:
+        return (None, f"{type(error).__name__}: {error}"), error
+
+
+def _checked(outcomes: list[Any], failure: Exception | None) -> list[Any]:
+    if failure is not None:
+        raise failure
+    for rank, (_, message) in enumerate(outcomes):
+        if message is not None:
+            raise RuntimeError(f"Rank {rank} failed with {message}")
+    return [result for result, _ in outcomes]
 
 
 def _raise(error: Exception) -> NoReturn:

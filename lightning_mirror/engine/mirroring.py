@@ -10,13 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batches.question import Question
 from ..batches.source import Source
 from ..core.progress import progress
 from ..core.ranks import CPU, Ranks
 from ..core.seeds import resolve_seed
 from . import stored
+from .decoys import Plan, common_seed
 from .options import USUAL_LEVEL, MirrorOptions
-from .run import Plan, Run
+from .run import Run
 
 
 class Mirroring:
@@ -33,7 +35,8 @@ class Mirroring:
         self._run: Run | None = None
         self._grounds: tuple[object, ...] = ()
         self.serves_leaves = False
-        self.scan_targets: Tensor | None = None
+        self.question: Question | None = None
+        """That of the model's loss, once the model has been examined."""
 
     @property
     def run(self) -> Run:
@@ -57,13 +60,7 @@ class Mirroring:
     def _plan(self, seed: int, stored_decoys: int | None) -> Plan:
         design = self.source.training().design
         n_decoys = stored_decoys or self.options.count_decoys(design.n_tested, self._level)
-        return Plan(
-            design.fingerprint,
-            tuple(design.feature_of.tolist()),
-            self.source.reading,
-            replace(self.options, n_decoys=n_decoys),
-            seed,
-        )
+        return Plan.of(design, self.source.reading, replace(self.options, n_decoys=n_decoys), seed)
 
     def aim_at(self, level: float) -> None:
         """The level of the coming fit, by which ``n_decoys="auto"`` is settled."""
@@ -75,12 +72,7 @@ class Mirroring:
         self.ranks = ranks
         with progress(ranks.shows_progress):
             plans = ranks.gather(lambda: self.run.plan)
-        if len({plan.fingerprint for plan in plans}) > 1:
-            raise ValueError(
-                "The ranks hold different training rows. Build the same data set on every rank "
-                "(seed any random split), and let the sampler share it out."
-            )
-        self._seed = plans[0].seed
+        self._seed = common_seed(plans)
 
     def restart(self) -> None:
         """An untrained mixer on the same decoys."""
@@ -99,8 +91,11 @@ class Mirroring:
     def started(self) -> Run:
         """The run, ready to serve. Under DDP all ranks must first call this together."""
         run = self.run
-        given = self.scan_targets
-        run.start(self.source.training().targets if given is None else given, self.ranks)
+        if not run.is_started:
+            split, question = self.source.training(), self.question
+            if question is None and split.targets is not None:
+                question = Question.of(split.targets, split.weights)
+            run.start(question, self.ranks)
         return run
 
     def loaders(self, stage: str) -> Any:
@@ -147,7 +142,7 @@ class Mirroring:
     def redrawn(self, source: Source, seed: int | None) -> Mirroring:
         """An untrained mixer on the same fit, and on the same decoys if the seed is the same."""
         earlier, other = self.run, copy.copy(self)
-        other.source, other.ranks = source, Ranks()
+        other.source, other.ranks, other.question = source, Ranks(), None
         other.follow(earlier, resolve_seed(seed))
         return other
 

@@ -36,11 +36,12 @@ class MirrorOptions:
         if not 0 <= self.sparsity < np.inf:
             raise ValueError(f"sparsity must be 0 or more; got {self.sparsity!r}.")
 
-    def count_decoys(self, n_features: int, fdr: float) -> int:
+    def count_decoys(self, n_features: int, fdr: float, held_out: bool = False) -> int:
         """The number that ``n_decoys`` stands for. The paper's recipes have one."""
         if not isinstance(self.n_decoys, str):
             return int(self.n_decoys)
-        return automatic_decoys(n_features, fdr) if self.gate and self.mirror != "paper" else 1
+        is_paper = not self.gate or self.mirror == "paper"
+        return 1 if is_paper else automatic_decoys(n_features, fdr, held_out)
 
     @property
     def usual_decoys(self) -> int:

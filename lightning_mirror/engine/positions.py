@@ -13,22 +13,16 @@ from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..batches.discovery import FAILURES, Trial
-from ..batches.parts import leaves, pick
+from ..batches.parts import leaves
+from ..batches.positions import is_causal, overlap_of
 from ..batches.predictor import Predictor
-from ..batches.split import Split
 from ..core.alerts import warn
 from ..core.patching import patched
 from .mirroring import Mirroring
 
-# Pairs of consecutive rows that are compared. More than half of them must overlap alike.
-N_PAIRS = 64
-# An output that moves by less than this share of the largest move has not moved.
-ROUNDING = 1e-4
 NOT_MASKED = (
     "The loss covers every position of windows that overlap, which favours real features over "
     "their decoys, so the FDR may be above the level. Take the loss at the last position only, or "
@@ -51,11 +45,10 @@ def each_target_once(mirroring: Mirroring, predictor: Predictor) -> Iterator[Non
     split, module = predictor.source.training(), predictor.caller.module
     mixer = mirroring.run.mixer
     is_gated = mixer.learns and (mixer.is_scanned or not mixer.steps)
-    overlap = _overlap(split) if is_gated else None
-    if overlap is None or not mirroring.ranks.gather(lambda: _is_causal(split, predictor))[0]:
+    overlap = overlap_of(split) if is_gated else None
+    if overlap is None or not mirroring.ranks.gather(lambda: is_causal(split, predictor))[0]:
         yield
         return
-    assert split.targets is not None
     (axis, n_new), n_steps = overlap, split.form.slots[0].n_steps
     forward, is_masked = module.forward, False
 
@@ -70,46 +63,7 @@ def each_target_once(mirroring: Mirroring, predictor: Predictor) -> Iterator[Non
                 is_masked = True
         return result
 
-    # The first positions have seen little of the window, and their targets may lie inside it.
-    last = split.targets.select(axis, -1)
-    with patched(module, "forward", masked), patched(mirroring, "scan_targets", last):
+    with patched(module, "forward", masked):
         yield
     if mirroring.run.mixer.steps and not is_masked:
         warn(NOT_MASKED)
-
-
-def _overlap(split: Split) -> tuple[int, int] | None:
-    """The targets' axis that runs along the window, and how many of its positions a row adds."""
-    targets, n_steps = split.targets, split.form.slots[0].n_steps
-    if targets is None or n_steps not in targets.shape[1:]:
-        return None
-    rows = torch.as_tensor(np.unique(np.linspace(0, len(targets) - 2, N_PAIRS).astype(int)))
-    found = []
-    for axis in (n for n in range(1, targets.ndim) if targets.shape[n] == n_steps):
-        before, after = (targets[rows + later].movedim(axis, 1) for later in (0, 1))
-        for n_new in range(1, 1 + n_steps // 2):
-            is_same = (before[:, n_new:] == after[:, :-n_new]).flatten(1).all(dim=1)
-            # A target that seldom changes looks the same at any shift, and also at none.
-            is_still = (before == after).flatten(1).all(dim=1)
-            if 2 * (is_same & ~is_still).sum() > (~is_still).sum():
-                found.append((axis, n_new))
-    return next(iter(found), None)
-
-
-def _is_causal(split: Split, predictor: Predictor) -> bool:
-    """Whether the newest step moves the outputs of only one position."""
-    slot = split.form.slots[0]
-    try:
-        with torch.no_grad():
-            trial = Trial(split, predictor)
-            inputs = pick(trial.batch, slot.path)
-            windows = slot.to_windows(inputs).clone()
-            windows[:, -1] = windows[:, 0].roll(1, 0)
-            usual = trial.outputs({})
-            changed = trial.outputs({slot.path: slot.from_windows(windows, inputs)})
-    except FAILURES:
-        return False
-    moves = (changed - usual).abs().amax(dim=0)
-    # A convolution by Fourier transform leaves rounding errors at the earlier positions.
-    n_moved = int((moves > ROUNDING * moves.max()).sum())
-    return 0 < n_moved * slot.n_steps <= len(moves)

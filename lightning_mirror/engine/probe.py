@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..attribution.methods import attribution_method
+from ..attribution.skill import PRETRAINED, is_pretrained
 from ..attribution.task import Function, Task
+from ..batches.asking import question_of
 from ..batches.calling import HOW, ModelError
-from ..batches.discovery import Trial, discover_codes, discover_parts
+from ..batches.discovery import learn_reading
 from ..batches.parts import cloned, has_tensor, pick, put
 from ..batches.predictor import Predictor
 from ..batches.source import Source
@@ -24,7 +25,6 @@ from ..data.design import CONTROL
 from .mirroring import Mirroring, tapped
 from .run import Run
 from .settings import Settings
-from .skill import PRETRAINED, is_pretrained
 
 DRY_ROWS = 7
 CARRIES_GRADIENT = (
@@ -38,25 +38,30 @@ def examine(mirroring: Mirroring, predictor: Predictor, settings: Settings) -> N
 
     Call it inside ``attribution.task.explainable``, on all ranks together.
     """
-    source, ranks = mirroring.source, mirroring.ranks
+    source, ranks, run = mirroring.source, mirroring.ranks, mirroring.run
     source.check_model(predictor.caller.module)
-    run, split = mirroring.run, source.training()
-    # A resumed run keeps what its checkpoint says.
-    if not run.mixer.steps and not split.form.is_standardised:
-        with _explained_failure(run):
-            known = source.reading
-            if source.finds_parts:
-                found = ranks.gather(lambda: discover_parts(Trial(split, predictor), known))[0]
-                source.read_as(found)
-            codes = ranks.gather(lambda: discover_codes(Trial(source.training(), predictor)))[0]
-        source.read_as(replace(source.reading, codes=codes))
-    ranks.gather(lambda: _dry_run(mirroring.run, predictor, settings))
-    run = mirroring.run
-    is_fresh = run.mixer.learns and not run.mixer.steps
-    if is_fresh and any(ranks.gather(lambda: is_pretrained(predictor))):
-        run.doubts = (PRETRAINED,)
-    if source.finds_parts and run.mixer.needs_gradient:
-        mirroring.serves_leaves = ranks.gather(lambda: _needs_leaves(source, predictor))[0]
+    predictor.widened = partial(widened, mirroring.run)
+    with predictor.without_trace():
+        # A resumed run keeps what its checkpoint says.
+        if not run.mixer.steps:
+            with _explained_failure(run):
+                learn_reading(predictor, ranks)
+        ranks.gather(lambda: _dry_run(mirroring.run, predictor, settings))
+        run = mirroring.run
+        source.questions.clear()
+        mirroring.question = ranks.gather(lambda: question_of(predictor))[0]
+        is_fresh = run.mixer.learns and not run.mixer.steps
+        if is_fresh and any(ranks.gather(lambda: is_pretrained(predictor))):
+            run.doubts = (PRETRAINED,)
+        if source.finds_parts and run.mixer.needs_gradient:
+            mirroring.serves_leaves = ranks.gather(lambda: _needs_leaves(source, predictor))[0]
+
+
+def widened(run: Run, windows: Tensor) -> Tensor:
+    """Real windows in the width that the model reads."""
+    if run.mixer.learns:
+        return windows
+    return run.mixer.mix(torch.stack([windows, 0 * windows], dim=1), torch.arange(len(windows)))
 
 
 def _needs_leaves(source: Source, predictor: Predictor) -> bool:
@@ -111,17 +116,17 @@ def _dry_run(run: Run, predictor: Predictor, settings: Settings) -> None:
     is_all_codes = len(run.design.coded_features()) == run.design.n_tested
     if is_all_codes:
         return
-    if (run.mixer.learns or settings.needs_gradient) and not _depends_on(outputs, channels):
+    if (run.mixer.learns or settings.needs_gradient) and not depends_on(outputs, channels):
         raise ValueError(
             "The model's output has no gradient with respect to its input, which the gate "
             "and the attribution need. Remove any detach() or no_grad on the way, or use "
             'gate=False with attribution="smoothed_shap".'
         )
     if not settings.is_derivative:
-        _try_captum(channels.detach(), function, predictor, settings)
+        try_captum(channels.detach(), function, predictor, settings)
 
 
-def _try_captum(inputs: Tensor, model: Function, predictor: Predictor, settings: Settings) -> None:
+def try_captum(inputs: Tensor, model: Function, predictor: Predictor, settings: Settings) -> None:
     task = Task(
         block=lambda rows: (inputs[: len(rows)].to(predictor.caller.device), model),
         n_rows=2,
@@ -142,18 +147,7 @@ def probe_rows(run: Run) -> Tensor:
     return torch.linspace(0, len(run.design) - 1, DRY_ROWS).long()
 
 
-def check_orientation(module: nn.Module, n_steps: int, n_features: int) -> None:
-    """For inputs that were taken to be (rows, time, features) with nobody saying so."""
-    layers = (m for m in module.modules() if isinstance(m, nn.Conv1d | nn.Linear | nn.RNNBase))
-    first = next(layers, None)
-    if isinstance(first, nn.Conv1d) and first.in_channels == n_steps != n_features:
-        raise ValueError(
-            f"The model's first convolution reads {n_steps} channels, so the inputs seem to be "
-            "(rows, features, time). Say so: channels_first=True."
-        )
-
-
-def _depends_on(outputs: Tensor, inputs: Tensor) -> bool:
+def depends_on(outputs: Tensor, inputs: Tensor) -> bool:
     if not outputs.requires_grad:
         return False
     return torch.autograd.grad(outputs.sum(), inputs, allow_unused=True)[0] is not None

@@ -10,8 +10,9 @@ import torch
 from ..batches.reading import Reading
 from ..frozen import recipes
 from ..mirrors.kernel import Refined
+from .decoys import Plan
 from .options import MirrorOptions
-from .run import Plan, Run
+from .run import Run
 
 STATE_VERSION = 2
 State = Mapping[str, Any]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..attribution.importance import Readout
-from ..data.design import CONTROL
+from ..data.design import CONTROL, Design
 from ..gate.branches import Branches
 from ..gate.gate import Gate
 from ..gate.mixer import Mixer
@@ -32,6 +32,16 @@ class View:
     features: Tensor
     players: Tensor
     readout: Readout
+
+
+def plain_view(design: Design) -> View:
+    """Of a model that reads the real features alone."""
+    features, columns = torch.as_tensor(design.feature_of), torch.arange(len(design.columns))
+    weights = torch.tensor([1.0, 0.0]).view(1, 2, 1).expand(-1, -1, len(columns))
+    readout = Readout(columns, columns, weights)
+    return View(
+        lambda copies, _: copies[:, 0], lambda x: x, features, shapley_players(features), readout
+    )
 
 
 def view_of(mixer: Mixer, is_derivative: bool) -> View:

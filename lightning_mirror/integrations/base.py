@@ -36,7 +36,7 @@ class LibrarySource(LoaderSource):
 
     package: str
     tried: str
-    gates_evaluation = False
+    gates_evaluation = shows_loss = False
     settled: tuple[str, ...] = ("input", "channels_first", "feature_names", "series")
 
     def __init__(self, data: UserData, options: InputOptions, n_decoys: int = 1) -> None:

@@ -32,10 +32,13 @@ class WrapOptions:
     mirrors: MirrorOptions
     seed: int | None
 
-    def mirroring(self, module: Module, data: UserData) -> Mirroring:
+    def source(self, module: Module, data: UserData) -> LoaderSource:
         source = source_for(module)(data, self.inputs, self.mirrors.usual_decoys)
         source.module = module
-        return Mirroring(source, self.mirrors, self.seed)
+        return source
+
+    def mirroring(self, module: Module, data: UserData) -> Mirroring:
+        return Mirroring(self.source(module, data), self.mirrors, self.seed)
 
     def for_trainer(self, trainer: Trainer, module: Module, is_fit: bool) -> Mirroring:
         return self.mirroring(module, TrainerData(datamodule_of(trainer), is_set_up=is_fit))

@@ -32,27 +32,28 @@ def required_run(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def best_weights(
-    trainer: Trainer, module: Module, mirroring: Mirroring, ranks: Ranks
+    trainer: Trainer, module: Module, ranks: Ranks, mirroring: Mirroring | None = None
 ) -> Iterator[None]:
-    """The best checkpoint's weights and gate for a while, and then the last ones again."""
+    """The best checkpoint's weights, and any gate, for a while; and then the last ones again."""
 
-    def read() -> tuple[dict[str, Any], dict[str, Any]]:
+    def read() -> tuple[dict[str, Any], Any]:
         # On rank 0 alone, since the ranks may not share a disk.
         path = getattr(trainer.checkpoint_callback, "best_model_path", None)
         if not path:
             raise RuntimeError(
-                'weights="best", but no checkpoint was saved. selector.select(model, datamodule) '
+                'weights="best", but no checkpoint was saved. selector.select(model, data) '
                 "selects from the last weights."
             )
         # This very fit wrote the file, whose hyperparameters may be objects of any kind.
         checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=False)
-        return checkpoint["state_dict"], required_run(checkpoint)
+        return checkpoint["state_dict"], mirroring and required_run(checkpoint)
 
-    def load(weights: dict[str, Any], run: dict[str, Any]) -> None:
-        mirroring.restore(run)
+    def load(weights: dict[str, Any], run: Any) -> None:
+        if mirroring is not None:
+            mirroring.restore(run)
         module.load_state_dict(weights)
 
-    last = copy.deepcopy(module.state_dict()), mirroring.state()
+    last = copy.deepcopy(module.state_dict()), mirroring and mirroring.state()
     try:
         load(*ranks.from_first(read))
         yield

@@ -51,13 +51,15 @@ class MirrorDataModule(DataModuleMixin, LightningDataModule):
 
 
 class MirrorSelector(SelectorMixin, Callback):
-    """Selects the inputs that matter, while a model trains. ``selection`` then holds the result.
+    """Selects the inputs that matter, at the end of a fit. ``selection`` then holds the result.
 
-    The model trains on its inputs mixed with decoys, so refit it before you deploy it. With a
-    MirrorDataModule, the options from ``input`` on belong to that instead.
+    By itself it leaves the fit as it would have been. Beside a MirrorDataModule the model trains
+    on its inputs mixed with decoys, and the options from ``input`` on belong to the datamodule.
 
     Args:
         fdr: the level of the false discovery rate.
+        training: "untouched" or "mirrored". "auto" is mirrored beside a MirrorDataModule, with
+            another ``statistic``, ``mirror`` or ``sparsity``, or from a checkpoint that was.
         attribution: "shap", "smoothed_shap" (the paper's, on Captum), "gradient", or a Captum
             attribution class or its name.
         statistic: "pointwise" sees even effects and interactions; "mean" is the paper's.

@@ -28,7 +28,7 @@ from .sources.arrays import ArraySource
 from .sources.contents import InputOptions
 from .sources.loaders import LoaderSource
 from .sources.reader import check_loader
-from .sources.user_data import UserData
+from .sources.user_data import user_data
 from .trainers import Namespace, Trainer, namespace_of, ranks_of
 from .transfer import Address
 
@@ -156,8 +156,11 @@ class DataModuleMixin(ForwardingMixin):
             seed: None draws one, which all ranks then share.
         """
         options = MirrorOptions(mirror, n_decoys, True, sparsity, optimise_g)
+        found = user_data(data, check_count("batch_size", batch_size), val, test, predict)
+        if found.inner is None:
+            check_loader(found.loaders("train"))
         source = LoaderSource(
-            user_data(data, check_count("batch_size", batch_size), val, test, predict),
+            found,
             InputOptions(input, channels_first, feature_names, groups, controls, series),
             options.usual_decoys,
         )
@@ -314,16 +317,3 @@ def _array_source(
         gap=design.n_steps + inputs.horizon - 1 if gap is None else gap,
         **options,
     )
-
-
-def user_data(
-    data: Any, batch_size: int = 64, val: Any = None, test: Any = None, predict: Any = None
-) -> UserData:
-    """``data`` is a datamodule, or the training loader or data set."""
-    is_datamodule = hasattr(data, "train_dataloader")
-    given = {"train": None if is_datamodule else data, "val": val, "test": test, "predict": predict}
-    given = {stage: loaders for stage, loaders in given.items() if loaders is not None}
-    found = UserData(data if is_datamodule else None, given, batch_size)
-    if not is_datamodule:
-        check_loader(found.loaders("train"))
-    return found

@@ -4,16 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from itertools import chain
 from typing import Any
 
 import torch
+from torch import nn
 
 from ..attribution.task import explainable
 from ..batches.calling import Caller
 from ..batches.predictor import Predictor
 from ..batches.source import Source
 from ..core.patching import patched
+from ..core.ranks import CPU
 from .trainers import Module, Trainer
+
+
+def device_of(module: nn.Module) -> torch.device:
+    tensors = chain(module.parameters(), module.buffers())
+    own = getattr(module, "device", None)
+    return own if isinstance(own, torch.device) else next((t.device for t in tensors), CPU)
 
 
 @contextmanager
@@ -28,8 +37,8 @@ def borrowed(
     """The module on ``device``, in evaluation mode, in the Trainer's precision, and not logging."""
     context = nullcontext if trainer is None else trainer.precision_plugin.forward_context
     with ExitStack() as stack:
-        if module.device != device:
-            stack.callback(module.to, module.device)
+        if (home := device_of(module)) != device:
+            stack.callback(module.to, home)
             module.to(device)
         if trainer is not None:
             stack.callback(setattr, trainer.state, "stage", trainer.state.stage)

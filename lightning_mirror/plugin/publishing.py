@@ -6,6 +6,7 @@ import math
 import os
 
 from ..core.alerts import warn
+from ..engine.untouched import NO_SAY
 from ..report.text import headline
 from ..selection.result import Selection
 from .trainers import Trainer
@@ -39,7 +40,8 @@ def publish(selection: Selection, trainer: Trainer, filename: str | None, verbos
 
 
 def repeat_warnings(selection: Selection) -> None:
-    for message in selection.diagnostics.warnings:
+    no_say = [text for text in selection.alerts if text.startswith(NO_SAY.format(""))]
+    for message in (*selection.diagnostics.warnings, *no_say):
         warn(message)
 
 

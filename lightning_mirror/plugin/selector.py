@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..attribution.tuning import BLOCK_ROWS, MAX_ROWS
 from ..batches.predictor import Predictor
+from ..batches.source import Source
 from ..core.alerts import warn
 from ..core.arguments import check_choice, quoted
 from ..core.progress import progress
@@ -29,13 +30,14 @@ from ..selection.result import Selection
 from ..selection.threshold import floor_warning
 from .alone import UNGATED, WrapOptions, attach, likeness
 from .checkpoints import best_weights, required_run, stored_run
-from .datamodule import DataModuleMixin, user_data
+from .datamodule import DataModuleMixin
 from .explaining import borrowed
 from .learning import Learning
 from .publishing import publish, repeat_warnings
 from .sources.contents import InputOptions
 from .sources.registry import source_for
 from .sources.trainer_data import serving_datamodule
+from .sources.user_data import user_data
 from .trainers import (
     Module,
     Trainer,
@@ -45,6 +47,7 @@ from .trainers import (
     ranks_of,
 )
 from .transfer import Address
+from .untouched import UntouchedFit, select_trained
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback as Base
@@ -57,6 +60,7 @@ class SelectorMixin(Base):
         self,
         fdr: float = 0.1,
         *,
+        training: str = "auto",
         attribution: str | type = "shap",
         statistic: str = "pointwise",
         n_draws: int = 10,
@@ -79,6 +83,7 @@ class SelectorMixin(Base):
     ) -> None:
         super().__init__()
         self.fdr, self.attribution = fdr, attribution
+        self.training = check_choice("training", training, ("auto", "untouched", "mirrored"))
         self.statistic, self.n_draws = statistic, n_draws
         self.forward, self.output = forward, output
         self.weights = check_choice("weights", weights, ("last", "best"))
@@ -90,6 +95,8 @@ class SelectorMixin(Base):
         self.sparsity, self.optimise_g, self.seed = sparsity, optimise_g, seed
         self._settings()
         self._wrap_options()
+        if training == "untouched" and (given := self._mirrored_options()):
+            raise ValueError(f'{quoted(given)} is for mirrored training, not training="untouched".')
         self.mirroring: Mirroring | None = None
         """Not public: that of the last fit, where this selector worked alone."""
         self._fitted: dict[str, Any] = {}
@@ -97,16 +104,20 @@ class SelectorMixin(Base):
         self._selection: Selection | None = None
         self._address = Address(self)
         self._learning: Learning | None = None
+        self._untouched: UntouchedFit | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # Libraries copy and store their callbacks. The rows and the Trainer stay behind.
-        left = {"mirroring": None, "_learning": None, "_attachment": None}
+        left = {"mirroring": None, "_learning": None, "_untouched": None, "_attachment": None}
         # Plain values only, since Darts refuses to load any class that it was not told of.
         plain = {"_selection": self._stored_selection(), "_address": vars(self._address)}
         return self.__dict__ | left | plain
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _attachment=ExitStack())
+        # Before release 0.3 all training was mirrored.
+        vars(self).update(
+            {"training": "mirrored"} | state, _attachment=ExitStack(), _untouched=None
+        )
         if isinstance(state.get("_address"), dict):
             self._selection, self._address = None, object.__new__(Address)
             vars(self._address).update(state["_address"])
@@ -119,44 +130,95 @@ class SelectorMixin(Base):
 
     def select(
         self,
-        model: Module,
-        datamodule: Any,
+        model: Any,
+        data: Any = None,
+        val: Any = None,
         *,
         ckpt_path: str | os.PathLike[str] | None = None,
         weights_only: bool = True,
+        datamodule: Any = None,
+        **more: Any,
     ) -> Selection:
-        """Select from a trained model, as after an interrupt, in this process and on its device.
+        """Select for a model that is already trained, in this process and on its device.
 
         Args:
-            model: one that was trained with a MirrorSelector, or a fresh one with ``ckpt_path``.
-            datamodule: what it was trained on: a MirrorDataModule, or the datamodule or training
-                loader of a fit with the selector alone.
-            ckpt_path: a checkpoint from which the weights, mirrors and gate are first loaded.
+            model: a LightningModule, a torch module or a forecasting library's model. It may have
+                been trained with no selector, and is left as it is.
+            data: what it was trained on: a datamodule, a loader, a data set, or (X, y).
+            val: rows that it was not trained on, on which it gets its say. A datamodule brings
+                its own.
+            ckpt_path: a checkpoint whose weights are first loaded into ``model``. One of mirrored
+                training also brings its decoys and gate.
             weights_only: False also opens a checkpoint that holds objects, if you trust it.
+            datamodule: another name for ``data``.
+            **more: a forecasting library's own arguments, such as ``past_covariates``.
         """
-        is_wrapped = isinstance(datamodule, DataModuleMixin)
-        mirroring = datamodule.mirroring if is_wrapped else self.mirroring
-        if mirroring is None or (ckpt_path is not None and not is_wrapped):
-            mirroring = self._wrap_options().mirroring(model, user_data(datamodule))
+        data = datamodule if data is None else data
+        checkpoint = (
+            None if ckpt_path is None else torch.load(ckpt_path, "cpu", weights_only=weights_only)
+        )
+        if self._was_mirrored(model, data, checkpoint):
+            selection = self._select_mirrored(model, data, checkpoint)
+        else:
+            module, rows = source_for(model).trained(model, data, val, **more)
+            if checkpoint is not None:
+                module.load_state_dict(checkpoint["state_dict"])
+            selection = select_trained(
+                module, rows, self._wrap_options(), self._settings(), self._borrowed
+            )
+        self._selection = selection
+        repeat_warnings(selection)
+        return selection
+
+    def _was_mirrored(self, model: Any, data: Any, checkpoint: dict[str, Any] | None) -> bool:
+        if checkpoint is not None:
+            return self._is_mirrored(data, stored_run(checkpoint) is not None)
+        has_run = self.mirroring is not None or "run" in self._fitted
+        is_same = isinstance(model, torch.nn.Module) and self._fitted.get("model") in (
+            None,
+            likeness(model),
+        )
+        return self._is_mirrored(data, has_run and is_same)
+
+    def _is_mirrored(self, data: Any, has_run: bool = False) -> bool:
+        """What ``training`` comes to. ``has_run``: the model's weights were trained on decoys."""
+        is_wrapped = isinstance(data, DataModuleMixin)
+        if self.training == "untouched" and (is_wrapped or has_run):
+            what = "A MirrorDataModule is for" if is_wrapped else "This checkpoint comes from"
+            raise ValueError(f'{what} mirrored training, so leave out training="untouched".')
+        return (
+            is_wrapped or has_run or self.training == "mirrored" or bool(self._mirrored_options())
+        )
+
+    def _mirrored_options(self) -> list[str]:
+        """Those given that only the gate, or the paper's mirror and statistic, have."""
+        defaults = {"statistic": "pointwise", "mirror": "matched", "sparsity": 1.0}
+        return [name for name, default in defaults.items() if getattr(self, name) != default]
+
+    def _select_mirrored(
+        self, model: Module, data: Any, checkpoint: dict[str, Any] | None
+    ) -> Selection:
+        is_wrapped = isinstance(data, DataModuleMixin)
+        mirroring = data.mirroring if is_wrapped else self.mirroring
+        if mirroring is None or (checkpoint is not None and not is_wrapped):
+            mirroring = self._wrap_options().mirroring(model, user_data(data))
             if "run" in self._fitted:
                 mirroring.restore_later(self._fitted["run"])
-        if ckpt_path is not None:
-            checkpoint = torch.load(ckpt_path, "cpu", weights_only=weights_only)
-            (datamodule.load_state_dict if is_wrapped else mirroring.restore)(
-                required_run(checkpoint)
-            )
-            load_weights(model, datamodule, checkpoint["state_dict"])
+        if checkpoint is not None:
+            (data.load_state_dict if is_wrapped else mirroring.restore)(required_run(checkpoint))
+            load_weights(model, data, checkpoint["state_dict"])
         run = mirroring.run
         if run.mixer.learns and run.mixer.steps == 0:
             raise ValueError(
                 "This datamodule's gate has not been trained. Fit the model on it with a "
-                "MirrorSelector among the callbacks, or pass the ckpt_path of such a run."
+                "MirrorSelector among the callbacks, or pass the ckpt_path of such a run. For a "
+                "model that was trained without one, pass its own loader, and no options of "
+                "mirrored training."
             )
-        trainer = datamodule.trainer if is_wrapped else None
-        with self._borrowed(model, mirroring, trainer, model.device) as predictor:
-            self._selection = explain(run, predictor, self._settings(), Ranks(device=model.device))
-        repeat_warnings(self._selection)
-        return self._selection
+        trainer = data.trainer if is_wrapped else None
+        mirroring.source.questions.clear()
+        with self._borrowed(model, mirroring.source, trainer, model.device) as predictor:
+            return explain(run, predictor, self._settings(), Ranks(device=model.device))
 
     def _settings(self) -> Settings:
         return Settings(self.fdr, self.attribution, self.statistic, self.n_draws)
@@ -167,16 +229,20 @@ class SelectorMixin(Base):
         return WrapOptions(inputs, mirrors, self.seed)
 
     def _borrowed(
-        self, module: Module, mirroring: Mirroring, trainer: Trainer | None, device: torch.device
+        self, module: Module, source: Source, trainer: Trainer | None, device: torch.device
     ) -> AbstractContextManager[Predictor]:
-        return borrowed(module, mirroring.source, trainer, device, self.forward, self.output)
+        return borrowed(module, source, trainer, device, self.forward, self.output)
 
     def setup(self, trainer: Trainer, pl_module: Module, stage: str) -> None:
         self._attachment.close()
         if stage != "fit":
             if self._fitted.get("model") == likeness(pl_module):
                 self._gate_evaluation(trainer, pl_module, self._fitted.get("run"))
-            elif not self._fitted and source_for(pl_module).keeps_callbacks:
+            elif (
+                not self._fitted
+                and self._is_mirrored(None)
+                and source_for(pl_module).keeps_callbacks
+            ):
                 warn(UNGATED.format("a loaded copy of it predicts without that gate"))
             return
         check_strategy(trainer.strategy)
@@ -188,10 +254,23 @@ class SelectorMixin(Base):
         has_best = getattr(trainer.checkpoint_callback, "monitor", None) is not None
         if self.weights == "best" and not (has_best or _is_quick(trainer)):
             raise ValueError('weights="best" needs a ModelCheckpoint(monitor=...) callback.')
-        mirroring = self._mirroring_for(trainer, pl_module)
-        mirroring.aim_at(self.fdr)
-        self._learning, self._fitted = Learning(mirroring), {}
+        self._learning = self._untouched = None
+        if self._is_mirrored(
+            serving_datamodule(trainer), bool(trainer.global_step) and "run" in self._fitted
+        ):
+            self._begin_mirrored(trainer, pl_module)
+        else:
+            self.mirroring, options = None, (self._wrap_options(), self._settings())
+            self._untouched = UntouchedFit(trainer, pl_module, *options, self._borrowed)
+            self._attachment.callback(self._untouched.close)
+        self._fitted = {}
         self._set(None, trainer)
+
+    def _begin_mirrored(self, trainer: Trainer, module: Module) -> None:
+        self._attachment.close()
+        mirroring = self._mirroring_for(trainer, module)
+        mirroring.aim_at(self.fdr)
+        self._learning, self._untouched = Learning(mirroring), None
 
     def _mirroring_for(self, trainer: Trainer, module: Module) -> Mirroring:
         datamodule = serving_datamodule(trainer)
@@ -233,6 +312,8 @@ class SelectorMixin(Base):
         run, datamodule = stored_run(checkpoint), serving_datamodule(trainer)
         if run is None:
             return
+        if self._untouched is not None and self._is_mirrored(datamodule, has_run=True):
+            self._begin_mirrored(trainer, pl_module)
         if isinstance(datamodule, DataModuleMixin):
             if type(datamodule).__qualname__ not in checkpoint:
                 datamodule.load_state_dict(run)
@@ -243,12 +324,15 @@ class SelectorMixin(Base):
             self._gate_evaluation(trainer, pl_module, run)
 
     def on_sanity_check_start(self, trainer: Trainer, pl_module: Module) -> None:
-        self._examine(trainer, pl_module)
+        if self._learning is not None:
+            self._examine(trainer, pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: Module) -> None:
-        assert self._learning is not None
-        self._examine(trainer, pl_module)
-        self._learning.begin(trainer)
+        if self._learning is not None:
+            self._examine(trainer, pl_module)
+            self._learning.begin(trainer)
+        elif self._untouched is not None:
+            self._untouched.follow()
         self._selection = None
 
     def _examine(self, trainer: Trainer, module: Module) -> None:
@@ -259,12 +343,13 @@ class SelectorMixin(Base):
         self._learning.is_examined, mirroring = True, self._learning.mirroring
         if trainer.global_step == 0:
             mirroring.restart()
-        with self._borrowed(module, mirroring, trainer, module.device) as predictor:
+        with self._borrowed(module, mirroring.source, trainer, module.device) as predictor:
             examine(mirroring, predictor, self._settings())
             self._attachment.enter_context(each_target_once(mirroring, predictor))
         run = mirroring.run
         floor = floor_warning(run.design.n_tested, run.plan.n_decoys, self.fdr)
-        for message in (floor, *run.design.doubts, *run.doubts):
+        asked = mirroring.question.doubts if mirroring.question else ()
+        for message in (floor, *run.design.doubts, *run.doubts, *asked):
             if message is not None and trainer.is_global_zero:
                 warn(message)
         mirroring.make_decoys_together()
@@ -280,6 +365,8 @@ class SelectorMixin(Base):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Module, *_: Any, **__: Any) -> None:
         if self._learning is not None:
             self._learning.step()
+        elif self._untouched is not None:
+            self._untouched.follow()
 
     def on_exception(self, trainer: Trainer, pl_module: Module, exception: BaseException) -> None:
         if self._learning is not None:
@@ -288,33 +375,40 @@ class SelectorMixin(Base):
         self._attachment.close()
 
     def on_fit_end(self, trainer: Trainer, pl_module: Module) -> None:
-        assert self._learning is not None
-        learning, mirroring, ranks = self._learning, self._learning.mirroring, ranks_of(trainer)
-        learning.end()
+        if self._learning is not None:
+            self._learning.end()
         if trainer.global_step == 0:
             warn("No training step was taken, so there is no selection.")
             return
+        use_best = self.weights == "best" and not _is_quick(trainer)
+        if self._untouched is not None:
+            selection = self._untouched.selection(use_best)
+        else:
+            selection = self._end_mirrored(trainer, pl_module, use_best)
+        self._set(selection, trainer)
+        publish(selection, trainer, self.filename, self.verbose)
+
+    def _end_mirrored(self, trainer: Trainer, module: Module, use_best: bool) -> Selection:
+        assert self._learning is not None
+        learning, mirroring, ranks = self._learning, self._learning.mirroring, ranks_of(trainer)
         if isinstance(datamodule := serving_datamodule(trainer), DataModuleMixin):
             datamodule.send_home(trainer)
-        self._fitted = {"model": likeness(pl_module)}
+        self._fitted = {"model": likeness(module)}
         if self.mirroring is not None:
             self._fitted["run"] = mirroring.state()
         check_training(learning.mixer)
         learning.check_gradient()
-        use_best = self.weights == "best" and not _is_quick(trainer)
-        ranks.share_buffers(pl_module)
+        ranks.share_buffers(module)
         with (
-            best_weights(trainer, pl_module, mirroring, ranks) if use_best else nullcontext(),
-            self._borrowed(pl_module, mirroring, trainer, ranks.device) as predictor,
+            best_weights(trainer, module, ranks, mirroring) if use_best else nullcontext(),
+            self._borrowed(module, mirroring.source, trainer, ranks.device) as predictor,
             progress(ranks.shows_progress),
         ):
             max_rows = BLOCK_ROWS if _is_quick(trainer) else MAX_ROWS
-            selection = explain(mirroring.run, predictor, self._settings(), ranks, max_rows)
-        self._set(selection, trainer)
-        publish(selection, trainer, self.filename, self.verbose)
+            return explain(mirroring.run, predictor, self._settings(), ranks, max_rows)
 
     def teardown(self, trainer: Trainer, pl_module: Module, stage: str) -> None:
-        self._learning = None
+        self._learning = self._untouched = None
         self._attachment.close()
 
     def _set(self, selection: Selection | None, trainer: Trainer) -> None:

@@ -30,7 +30,8 @@ class HookedSource(Source):
     def to_device(self, module: nn.Module, batch: Any, device: torch.device) -> Any:
         before, transfer, after = (batch_hook(name, self.inner, module) for name in BATCH_HOOKS)
         batch = batch if before is None else before(batch, 0)
-        batch = (transfer or getattr(module, BATCH_HOOKS[1]))(batch, device, 0)
+        transfer = transfer or getattr(module, BATCH_HOOKS[1], None)
+        batch = transfer(batch, device, 0) if transfer else super().to_device(module, batch, device)
         return batch if after is None else after(batch, 0)
 
 

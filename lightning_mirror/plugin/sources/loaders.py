@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,20 +13,24 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from ...batches.discovery import check_orientation
 from ...batches.gathering import READ_ROWS, Contents, gather
 from ...batches.items import sampled_items
 from ...batches.parts import has_tensor, input_path
 from ...batches.source import Serve
 from ...batches.split import Split
+from ...core.arguments import quoted
 from ...core.limits import mirror_bytes
-from ...engine.probe import check_orientation
-from ..trainers import Trainer
+from ...core.randomness import private_randomness
+from ...core.ranks import Ranks
+from ..trainers import Trainer, overrides
 from .contents import InputOptions, plain_contents
 from .hooked import HookedSource
-from .reader import RaggedError, Reader, batch_size_of, check_loader
+from .reader import RaggedError, Reader, batch_size_of, check_loader, has_numbered_rows, is_plain
+from .sampling import with_fixed_batches, with_fixed_items
 from .serving import served_loader
 from .trainer_data import TrainerData
-from .user_data import UserData
+from .user_data import UserData, user_data
 
 N_REREAD = 32
 # The first batches are all compared with what was read, and of the later ones a few.
@@ -36,6 +40,10 @@ CHANGED = (
     "function whose result depends on the batch), so a decoy cannot be tied to its row. Return "
     "the same item every time, and augment in on_after_batch_transfer or training_step."
 )
+
+
+class ChangedError(ValueError):
+    """The data set gave another item for the same number."""
 
 
 class LoaderSource(HookedSource):
@@ -51,7 +59,20 @@ class LoaderSource(HookedSource):
         self._items: dict[str, np.ndarray] = {}
         self._by_item: dict[str, np.ndarray] = {}
         self._contents: Contents | None = None
+        self._samples: dict[str, DataLoader[Any]] = {}
+        self.ranks = Ranks()
         self._is_ragged, self._n_served = False, 0
+
+    @classmethod
+    def trained(cls, model: Any, data: Any, val: Any, **more: Any) -> tuple[Any, UserData]:
+        """From the arguments of ``MirrorSelector.select`` to the module and its loaders."""
+        if more:
+            raise TypeError(f"select() takes no {quoted(more)} for this model.")
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"select() needs a torch module, and got a {type(model).__name__}.")
+        if data is None and not overrides(model, "train_dataloader"):
+            raise TypeError("select() needs the model's training data: a loader or a datamodule.")
+        return model, user_data(data, val=val)
 
     def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
         """What the training loader's batches hold. ``batch`` is one of them."""
@@ -77,9 +98,27 @@ class LoaderSource(HookedSource):
         return self.splits["train"]
 
     def held_out(self) -> str | None:
-        if "val/0" not in self.splits:
+        if "val/0" not in self.splits and not self.is_mirrored:
+            self.training()
+            for loader in self._loaders_of("val")[:1]:
+                self._read("val/0", loader)
+        elif "val/0" not in self.splits:
             self.loaders("val", 0, lambda batch, rows, name: batch)
         return "val/0" if "val/0" in self.splits else None
+
+    def _loaders_of(self, stage: str) -> list[Any]:
+        found = self.data.loaders(stage, module=self.module)
+        found = list(found.values()) if isinstance(found, dict) else found
+        return list(found) if isinstance(found, (list, tuple)) else [found]
+
+    @property
+    def is_stream(self) -> bool:
+        loaders = [*self._loaders_of("train"), *self._loaders_of("val")[:1]]
+        return self.finds_parts and not all(map(has_numbered_rows, loaders))
+
+    def users_objects(self) -> list[object]:
+        readers = [reader.loader for reader in self._readers.values()]
+        return [self.inner, *self.data.given.values(), *readers]
 
     def loaders(self, stage: str, seed: int, serve: Serve) -> Any:
         self.training()
@@ -114,7 +153,7 @@ class LoaderSource(HookedSource):
         if name not in self.splits:
             self._read(name, loader)
         if rows.min() < 0:
-            raise ValueError(CHANGED)
+            raise ChangedError(CHANGED)
         if self._items[name] is not items:
             # What was learnt of the model since this loader was made may have reordered the rows.
             by_item = self._by_item[name]
@@ -124,10 +163,33 @@ class LoaderSource(HookedSource):
         self._n_served += 1
         is_checked = self._n_served <= ALL_CHECKED or self._n_served % CHECK_ONE_IN == 0
         if is_checked and not self.splits[name].holds(batch, rows[:1]):
-            raise ValueError(CHANGED)
+            raise ChangedError(CHANGED)
         return serve(batch, rows, name)
 
     def _read(self, name: str, loader: Any) -> None:
+        if self.is_mirrored or not self.finds_parts:
+            self._read_rows(name, loader)
+            return
+        # No decoy is served to an untouched model, so a sample of the rows will do.
+        if name not in self._samples and has_numbered_rows(loader):
+            with suppress(ChangedError):
+                self._read_rows(name, loader)
+                return
+        if name not in self._samples and is_plain(loader):
+            self._sample(name, partial(with_fixed_items, loader))
+        if name in self._samples:
+            with suppress(ChangedError):
+                self._read_rows(name, self._samples[name])
+                return
+        self._sample(name, partial(with_fixed_batches, loader))
+        self._read_rows(name, self._samples[name])
+
+    def _sample(self, name: str, take: Callable[[], DataLoader[Any]]) -> None:
+        # Each rank may have a stream of its own, and all must test the same rows.
+        with private_randomness(0):
+            self._samples[name] = self.ranks.from_first(take)
+
+    def _read_rows(self, name: str, loader: Any) -> None:
         check_loader(loader)
         reader = Reader(loader, self.items(loader))
         n_rows = len(reader.items)
@@ -142,7 +204,7 @@ class LoaderSource(HookedSource):
             split, order = self._gather(name, reader, 1)
             self._is_ragged = True
         if not _agrees(split, 1 if self._is_ragged else 2):
-            raise ValueError(CHANGED)
+            raise ChangedError(CHANGED)
         self.splits[name], self._readers[name] = split, reader
         self._items[name] = reader.items[order]
         self._by_item[name] = np.argsort(self._items[name])
@@ -169,9 +231,8 @@ class LoaderSource(HookedSource):
             main = replace(form.slots[0], path=input_path(batch, self.options.inputs[0]))
             form = replace(form, slots=(main, *form.slots[1:]))
         has_target = known.target is not None and has_tensor(batch, known.target)
-        return replace(
-            known, form=form, target=known.target if has_target else None, fits_rows=False
-        )
+        target, weights = (known.target, known.weights) if has_target else (None, None)
+        return replace(known, form=form, target=target, weights=weights, fits_rows=False)
 
     def _still_gives(self, name: str, loader: DataLoader[Any]) -> bool:
         known, items = self._readers[name], self._items[name]

@@ -41,6 +41,16 @@ def check_loader(loader: Any) -> None:
         )
 
 
+def is_plain(loader: Any) -> bool:
+    """Whether it is an ordinary DataLoader that batches single items."""
+    is_ordinary = isinstance(loader, DataLoader) and type(loader).__iter__ is DataLoader.__iter__
+    return is_ordinary and loader.batch_sampler is not None
+
+
+def has_numbered_rows(loader: Any) -> bool:
+    return is_plain(loader) and not isinstance(loader.dataset, IterableDataset)
+
+
 class Reader:
     """Makes the user's batch for any rows. ``items`` is the data set index of each row.
 

@@ -13,6 +13,7 @@ from operator import attrgetter
 from typing import Any
 
 from ...core.patching import patched
+from ...core.randomness import private_randomness
 from ..trainers import DataModule, Module, Trainer, datamodule_of
 from .user_data import UserData
 
@@ -41,12 +42,34 @@ class TrainerData(UserData):
         super().__init__(inner, {})
         self._is_set_up = is_set_up
         self._requests: dict[str, Callable[[], Any]] = {}
+        self._unasked: dict[str, Callable[[], Any]] = {}
 
     def loaders(self, stage: str, seed: int = 0, module: Module | None = None) -> Any:
+        if stage in self._unasked and stage not in self.given:
+            with private_randomness(0):
+                found = self._unasked[stage]()
+            self.given[stage] = [] if found is None else found
         if stage in self._requests:
             found = self._requests[stage]()
             self.given[stage] = [] if found is None else found
         return self.given[stage] if stage in self.given else super().loaders(stage, seed, module)
+
+    @contextmanager
+    def watched(self, trainer: Trainer) -> Iterator[None]:
+        """For one fit, note the loaders that its loops ask for, and hand them on unchanged.
+
+        Asking the user's hook a second time could give another split, or draw random numbers.
+        """
+
+        def noted(stage: str) -> Any:
+            found = requests[stage]()
+            self.given[stage] = [] if found is None else found
+            return found
+
+        with self.replaced(trainer, "fit", noted):
+            requests, self._requests = self._requests, {}
+            self._unasked = dict(requests)
+            yield
 
     @contextmanager
     def replaced(

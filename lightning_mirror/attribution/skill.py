@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from ..attribution.tuning import (
+from ..batches.asking import question_of
+from ..batches.predictor import Predictor
+from ..batches.question import Question
+from ..batches.split import Split
+from ..core.randomness import private_randomness
+from ..selection.diagnostics import Diagnostics
+from .tuning import (
     BLOCK_ROWS,
     FAIR_SKILL,
     FITTED_SKILL_ROWS,
@@ -16,20 +22,18 @@ from ..attribution.tuning import (
     OVERFIT_GAP,
     SKILL_ROWS,
 )
-from ..batches.predictor import Predictor
-from ..batches.split import Split
-from ..core.randomness import private_randomness
-from ..selection.diagnostics import Diagnostics
-from .run import Run
 
-LEARNT_NOTHING = (
-    "The model has learnt nothing: it does not beat a constant{}, so true features may be missing. "
-    "Check the learning rate and the number of steps, or the inputs may not predict the target."
-)
+Inputs = Callable[[str, Tensor], Tensor]
+"""What the model reads of some rows of a named split."""
+
 PRETRAINED = (
     "The model predicts the target before its first step. If it was trained on these rows, it "
     "already prefers the real features to their decoys, and the FDR does not hold: start from "
     "fresh weights."
+)
+LEARNT_NOTHING = (
+    "The model has learnt nothing: it does not beat a constant{}, so true features may be missing. "
+    "Check the learning rate and the number of steps, or the inputs may not predict the target."
 )
 OVERFITTED = (
     "The model has overfitted, or the held-out rows are unlike the others: it fits its training "
@@ -40,15 +44,16 @@ OVERFITTED = (
 
 
 @torch.no_grad()
-def with_skill(diagnostics: Diagnostics, run: Run, predictor: Predictor) -> Diagnostics:
-    """With the held-out skill, and with the model named as a reason for a thin selection."""
-    name = predictor.source.held_out()
+def with_skill(
+    diagnostics: Diagnostics, predictor: Predictor, name: str | None, inputs_of: Inputs
+) -> Diagnostics:
+    """With the skill on the split ``name``, and a warning if the model is poor."""
     with private_randomness(0):
-        held = None if name is None else _skill_on(name, SKILL_ROWS, run, predictor)
+        held = None if name is None else _skill_on(name, SKILL_ROWS, predictor, inputs_of)
         diagnostics = replace(diagnostics, skill=held)
         if held is not None and held > FAIR_SKILL:
             return diagnostics
-        fitted = _skill_on("train", FITTED_SKILL_ROWS, run, predictor)
+        fitted = _skill_on("train", FITTED_SKILL_ROWS, predictor, inputs_of)
     if held is None:
         is_idle = fitted is not None and fitted <= NO_SKILL
         return diagnostics.with_warning(LEARNT_NOTHING.format("")) if is_idle else diagnostics
@@ -63,53 +68,22 @@ def with_skill(diagnostics: Diagnostics, run: Run, predictor: Predictor) -> Diag
     return diagnostics
 
 
-@torch.no_grad()
-def is_pretrained(predictor: Predictor) -> bool:
-    """Whether a model already predicts its target by its weights, and not by a skip connection."""
-    split = predictor.source.training()
-    if split.targets is None:
-        return False
-    rows = torch.arange(0, len(split.design), 1 + len(split.design) // BLOCK_ROWS)
-    inputs, targets = torch.as_tensor(split.design.standardised(rows.numpy())), split.targets
-
-    def measured() -> float:
-        with private_randomness(0):
-            outputs = predictor.function(split, rows, True)(inputs.float()).cpu()
-        return skill(outputs, targets[rows], targets) or 0.0
-
-    if (now := measured()) <= FAIR_SKILL:
-        return False
-    matrices = {w: w.clone() for w in predictor.caller.module.parameters() if w.ndim > 1}
-    try:
-        for weight in matrices:
-            weight.zero_()
-        return now - (without := measured()) > FAIR_SKILL * (1 - without)
-    finally:
-        for weight, values in matrices.items():
-            weight.copy_(values)
-
-
-def _skill_on(name: str, most_rows: int, run: Run, predictor: Predictor) -> float | None:
+def _skill_on(name: str, most_rows: int, predictor: Predictor, inputs_of: Inputs) -> float | None:
     """By the outputs where they can be matched to the targets, or else by the user's own loss.
 
     A step may also transform either before its loss, so a poor match is checked by that loss.
     """
-    source = predictor.source
-    split, known = source.splits[name], source.training().targets
+    split = predictor.source.splits[name]
     rows = torch.arange(0, len(split.design), 1 + len(split.design) // most_rows)
-    blocks = [(part, _channels(run, name, split, part)) for part in rows.split(BLOCK_ROWS)]
-    value = None
-    if split.targets is not None and known is not None:
+    blocks = [(part, inputs_of(name, part)) for part in rows.split(BLOCK_ROWS)]
+    question, known, value = question_of(predictor, name), question_of(predictor), None
+    if question is not None and known is not None:
         outputs = [predictor.function(split, part, True)(inputs).cpu() for part, inputs in blocks]
-        value = skill(torch.cat(outputs), split.targets[rows], known)
+        value = skill(torch.cat(outputs), question, rows, known)
     if value is not None and (value > FAIR_SKILL or split.form.is_standardised):
         return value
     own = _by_own_loss(predictor, split, rows, torch.cat([inputs for _, inputs in blocks]))
     return own if value is None or (own is not None and own > max(value, FAIR_SKILL)) else value
-
-
-def _channels(run: Run, name: str, split: Split, rows: Tensor) -> Tensor:
-    return run.mixer.mix(run.copies(rows, name, split.design), rows)
 
 
 def _by_own_loss(predictor: Predictor, split: Split, rows: Tensor, inputs: Tensor) -> float | None:
@@ -135,30 +109,60 @@ def _by_own_loss(predictor: Predictor, split: Split, rows: Tensor, inputs: Tenso
     return float(value) if value.isfinite() else None
 
 
-def skill(outputs: Tensor, targets: Tensor, training_targets: Tensor) -> float | None:
-    """1 - loss / (the loss of the best constant for the training rows).
+def skill(outputs: Tensor, question: Question, rows: Tensor, training: Question) -> float | None:
+    """1 - loss / (the loss of the best constant for the training rows), on those ``rows``.
 
     The loss is log loss where the targets are class labels, and squared error otherwise. None
     where the outputs (rows, outputs) cannot be matched to the targets.
     """
-    outputs = outputs.double()
-    targets, known = (t.double().reshape(len(t), -1) for t in (targets, training_targets))
+    outputs = (
+        outputs.double() if question.outputs is None else outputs[:, question.outputs].double()
+    )
+    (targets, weights), (known, known_weights) = question.as_columns(), training.as_columns()
+    targets, weights = targets[rows], weights[rows]
+    if targets.shape[1] != known.shape[1]:
+        return None
     both = torch.cat([targets, known])
     are_labels = bool((both == both.round()).all() and both.min() >= 0)
     is_chance = bool(outputs.min() >= 0 and outputs.max() <= 1)
+    mean = (known * known_weights).sum(dim=0) / known_weights.sum(dim=0).clamp(min=1e-300)
     if outputs.shape != targets.shape:
         if not (are_labels and targets.shape[1] == 1 and both.max() < outputs.shape[1]):
             return None
-        labels = targets[:, 0].long()
-        counts = 1 + torch.bincount(known[:, 0].long(), minlength=outputs.shape[1])
+        counts = 1 + torch.bincount(known[:, 0].long(), known_weights[:, 0], outputs.shape[1])
         logits = outputs.clamp(min=1e-12).log() if is_chance else outputs
-        loss = functional.cross_entropy(logits, labels)
-        constant = -(counts / counts.sum()).log()[labels].mean()
+        guesses = logits.log_softmax(dim=1), (counts / counts.sum()).log().expand_as(logits)
+        losses = [-guess.take_along_dim(targets.long(), dim=1) for guess in guesses]
     elif are_labels and both.max() <= 1:
-        chances = (outputs if is_chance else outputs.sigmoid()).clamp(1e-9, 1 - 1e-9)
-        prior = known.mean(dim=0).clamp(1e-9, 1 - 1e-9).expand_as(targets)
-        loss, constant = (functional.binary_cross_entropy(p, targets) for p in (chances, prior))
+        chances = outputs if is_chance else outputs.sigmoid(), mean.expand_as(targets)
+        losses = [-torch.where(targets > 0, p, 1 - p).clamp(min=1e-9).log() for p in chances]
     else:
-        loss, constant = ((guess - targets).square().mean() for guess in (outputs, known.mean(0)))
-    value = 1 - loss / constant
+        losses = [(guess - targets).square() for guess in (outputs, mean)]
+    value = 1 - (losses[0] * weights).sum() / (losses[1] * weights).sum()
     return float(value) if value.isfinite() else None
+
+
+@torch.no_grad()
+def is_pretrained(predictor: Predictor) -> bool:
+    """Whether a model already predicts its target by its weights, and not by a skip connection."""
+    split = predictor.source.training()
+    if (question := question_of(predictor)) is None:
+        return False
+    rows = torch.arange(0, len(split.design), 1 + len(split.design) // BLOCK_ROWS)
+    inputs = torch.as_tensor(split.design.standardised(rows.numpy()))
+
+    def measured() -> float:
+        with private_randomness(0):
+            outputs = predictor.function(split, rows, True)(inputs.float()).cpu()
+        return skill(outputs, question, rows, question) or 0.0
+
+    if (now := measured()) <= FAIR_SKILL:
+        return False
+    matrices = {w: w.clone() for w in predictor.caller.module.parameters() if w.ndim > 1}
+    try:
+        for weight in matrices:
+            weight.zero_()
+        return now - (without := measured()) > FAIR_SKILL * (1 - without)
+    finally:
+        for weight, values in matrices.items():
+            weight.copy_(values)
