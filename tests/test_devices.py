@@ -42,7 +42,9 @@ def fit(device, model, training="mirrored", **data):
     model.configure_optimizers = lambda: torch.optim.SGD(model.parameters(), 0.1)
     L.Trainer(callbacks=[selector, steps], inference_mode=False, **options).fit(model, **data)
     assert "sort" in device.operations or training == "untouched", "the gate ran there"
-    assert steps.counts[-1] == steps.counts[1], "a steady step read a value back"
+    # A user's own hook must find the mixed batch on the CPU.
+    if training == "untouched" or "on_before_batch_transfer" not in vars(type(model)):
+        assert steps.counts[-1] == steps.counts[1], "a steady step read a value back"
     return selector.selection
 
 
