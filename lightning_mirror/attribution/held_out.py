@@ -29,6 +29,8 @@ from ..batches.predictor import Predictor
 from ..batches.question import Question
 from ..batches.split import Split
 from ..core.progress import track
+from ..data.design import Design
+from ..data.order import recover_order
 
 MIN_ROWS, MAX_ROWS = 30, 2048
 N_DECOYS = 3
@@ -50,12 +52,30 @@ class HeldOutRows:
     Attributes:
         rows: their numbers in the split.
         times: rows that are close in time have close numbers, also in different series.
-        follows: whether each comes one step after the row before it.
+        follows: whether each is the next of its series after the row before it.
+        span: how many rows in a row share steps.
     """
 
     rows: np.ndarray
     times: np.ndarray
     follows: np.ndarray
+    span: int = 1
+
+    @classmethod
+    def of(cls, design: Design) -> HeldOutRows:
+        """All rows. Those that show no order by their overlap are taken to be in time order."""
+        order, rows, series = (
+            recover_order(design.windows, design.rows),
+            np.arange(len(design)),
+            design.series,
+        )
+        if order is not None:
+            rows, series = order.rows, order.series
+        # Where series share inputs, their rows at one time are one observation.
+        is_shared = getattr(design, "sharing", None) is not None
+        times = design.times[rows] if is_shared else np.arange(len(rows))
+        follows = np.diff(series, prepend=series[0] - 1) == 0
+        return cls(rows, times, follows, 1 if order is None else design.n_steps)
 
     def sample(self, count: int) -> np.ndarray:
         """The places of at most ``count`` of them, in evenly spaced stretches."""
@@ -66,7 +86,7 @@ class HeldOutRows:
 
     def at(self, places: np.ndarray) -> HeldOutRows:
         follows = self.follows[places] & (np.diff(places, prepend=-2) == 1)
-        return HeldOutRows(self.rows[places], self.times[places], follows)
+        return HeldOutRows(self.rows[places], self.times[places], follows, self.span)
 
 
 class HeldOutTest:
@@ -103,7 +123,7 @@ class HeldOutTest:
                     ]
                 ]
                 scores = row_scores(link(np.array(outputs)), targets, weights, held.follows)
-                p = p_value(scores, held, self.split.design.n_steps)
+                p = p_value(scores, held)
                 if p < CERTAIN or number == len(STAGES):
                     found[feature] = p
                 elif p < bar:
@@ -181,11 +201,10 @@ def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.asarray((values * weights).sum(axis=0) / (weights.sum(axis=0) + 1e-300))
 
 
-def p_value(scores: np.ndarray, held: HeldOutRows, n_steps: int) -> float:
+def p_value(scores: np.ndarray, held: HeldOutRows) -> float:
     """Blocks are a window long where rows overlap, unless that would leave too few."""
     times, ranks = np.unique(held.times, return_inverse=True)
-    length = n_steps if held.follows.any() else 1
-    n_blocks = min(len(times), int(np.clip(len(times) // length, FEWEST_BLOCKS, MOST_BLOCKS)))
+    n_blocks = min(len(times), int(np.clip(len(times) // held.span, FEWEST_BLOCKS, MOST_BLOCKS)))
     sums = np.bincount(ranks * n_blocks // len(times), scores[0])
     if n_blocks < 3 or not sums.std() > 0:
         return 1.0

@@ -25,7 +25,6 @@ from ..batches.source import Source
 from ..core.progress import progress
 from ..core.ranks import Ranks
 from ..core.seeds import resolve_seed
-from ..data.order import recover_order
 from ..data.overlap import overlaps
 from ..selection.diagnostics import Diagnostics
 from ..selection.evidence import Evidence
@@ -138,17 +137,14 @@ class Untouched:
         if len(set(self.ranks.gather(lambda: design.fingerprint))) > 1:
             return "the ranks hold different validation rows. Let the sampler share out one set."
         is_seen = overlaps(design, source.training().design)
-        order = recover_order(design.windows, design.rows)
-        rows = np.arange(len(design)) if order is None else order.rows
-        follows = np.zeros(len(rows), bool) if order is None else order.advance == 1
-        held = HeldOutRows(rows, np.arange(len(rows)), follows)
-        held = held.at(np.flatnonzero((question.counted_rows.numpy() & ~is_seen)[rows]))
+        held = HeldOutRows.of(design)
+        held = held.at(np.flatnonzero((question.counted_rows.numpy() & ~is_seen)[held.rows]))
         self.held_name = name
         if len(held.rows) < held_out.MIN_ROWS:
             too_few = (
                 f"it has {len(held.rows)} usable validation rows, and needs {held_out.MIN_ROWS}."
             )
-            return OVERLAPPING if 2 * is_seen.sum() > len(rows) else too_few
+            return OVERLAPPING if 2 * is_seen.sum() > len(design) else too_few
         self.held = held.at(held.sample(held_out.MAX_ROWS))
         return None
 
