@@ -63,7 +63,31 @@ def alone(strategy):
     selector.selection.save("parent.json")
 
 
+class SavesItself(ConvClassifier):
+    def forward(self, x):
+        self.n_asked = getattr(self, "n_asked", 0) + self.trainer.predicting
+        return super().forward(torch.nn.functional.dropout(x, 0.1, self.training))
+
+    def teardown(self, stage):
+        state = [self.state_dict(), torch.get_rng_state(), self.trainer.callback_metrics]
+        torch.save([*state, self.n_asked], f"{self.label}{self.global_rank}.pt")
+
+
+def untouched(strategy):
+    """The same fit with and without the selector."""
+    selector = MirrorSelector(0.2, channels_first=True, n_draws=2)
+    for label, callbacks in (("plain", []), ("watched", [selector])):
+        torch.manual_seed(0)
+        model = SavesItself()
+        model.label = label
+        run = trainer(*callbacks, max_epochs=2, devices=2, strategy=strategy)
+        run.fit(model, loader(*class_tensors(400), shuffle=True), loader(*class_tensors(300, 1)))
+    selector.selection.save("parent.json")
+
+
 def job(strategy, scenario):
+    if scenario == "untouched":
+        return untouched(strategy)
     if scenario == "alone":
         return alone(strategy)
     if scenario == "sharing":

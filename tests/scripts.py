@@ -90,8 +90,8 @@ class ConvClassifier(Base):
         return F.cross_entropy(self(batch[0]), batch[1])
 
 
-def class_tensors(n=800):
-    X, y = tensors(n)
+def class_tensors(n=800, seed=0):
+    X, y = tensors(n, seed=seed)
     return X.mT.contiguous(), torch.bucketize(y, torch.tensor([-1.0, 1.0]))
 
 

@@ -15,7 +15,7 @@ from lightning_mirror.core.ranks import Ranks
 from .conftest import ROOT
 from .ddp_job import wrapped
 from .helpers import assert_finds_the_drivers, fitted
-from .scripts import ConvClassifier, Lstm, loader
+from .scripts import ConvClassifier, Lstm, class_tensors, loader
 from .sharing_job import ROOMS, started
 
 
@@ -35,7 +35,7 @@ def launch(*arguments, folder=None):
 @pytest.fixture(scope="module")
 def forked_jobs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("forked")
-    scenarios = ("wrapped", "alone", "sharing", "arrays", "failure")
+    scenarios = ("wrapped", "alone", "untouched", "sharing", "arrays", "failure")
     result = launch("-m", "tests.ddp_job", "ddp_notebook", *scenarios, folder=folder)
     assert result.returncode == 0, result.stderr
     return folder
@@ -79,6 +79,21 @@ def test_the_selector_alone_with_a_hook_that_talks_to_the_other_rank(job):
     assert result.returncode == 0, result.stderr
     assert Selection.load("parent.json") == Selection.load("selection.json")
     assert_finds_the_drivers(Selection.load("parent.json"))
+
+
+def test_untouched_training_is_the_plain_fit_on_each_rank(job):
+    result = job("ddp_notebook", "untouched")
+    assert result.returncode == 0, result.stderr
+    for rank in (0, 1):
+        plain, watched = (torch.load(f"{label}{rank}.pt") for label in ("plain", "watched"))
+        torch.testing.assert_close(watched, plain, atol=0, rtol=0)
+    model, shared = ConvClassifier(), Selection.load("parent.json")
+    model.load_state_dict(torch.load("watched0.pt")[0])
+    data = loader(*class_tensors(400)), loader(*class_tensors(300, 1))
+    alone = MirrorSelector(0.2, channels_first=True, n_draws=2).select(model, *data)
+    assert shared.found_by == alone.found_by
+    assert shared.p_values == pytest.approx(alone.p_values, rel=1e-3)
+    assert (shared.p_values[:6] < 0.01).all(), "each rank's share of the features was tested"
 
 
 def test_ranks_share_out_the_decoys_and_the_scan_and_get_what_one_process_gets(job):
