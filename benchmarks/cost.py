@@ -1,12 +1,16 @@
 """What the selector adds to a plain 32-unit LSTM's ten epochs. A cell is ROWS/LOOKBACK/INPUTS.
 
-Both fits run in fresh processes, one after the other, with subnormal numbers flushed to zero.
-Seconds are processor time, from the Trainer's call to the selection; GB is the peak's growth.
+The last fifth of the rows validates. Each fit runs in a process of its own, on one thread, with
+subnormal numbers flushed to zero; the machine must have a second core to spare. "wall" and
+"processor" are ratios to the plain fit of the same run, and count the selector's own process, as
+does "more GB", which is what the two peaks grow by. "trained" is select() on the fitted model, on
+one core. Add /untouched, /mirrored or /trained to a cell for that alone.
 """
 
 from __future__ import annotations
 
 import multiprocessing
+import os
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,7 +18,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from lightning_mirror import MirrorSelector
 from lightning_mirror.core.progress import progress
@@ -23,9 +27,10 @@ from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 from lightning_mirror.simulate import autoregression, standardise
 
 from . import harness
-from .everyday import PlainLSTM
+from .learned import Plain
 
-CELLS = ("5000/24/20", "8000/96/21", "8000/336/7")
+CELLS = ("5000/24/20", "10000/96/21", "10000/336/7")
+WAYS = ("untouched", "mirrored")
 
 
 class Slices(Dataset[tuple[Tensor, Tensor]]):
@@ -47,27 +52,57 @@ class Slices(Dataset[tuple[Tensor, Tensor]]):
         return self.series[row:end], self.series[end, -1:]
 
 
-def fit(cell: str, seed: int, is_selecting: bool, max_steps: int = -1) -> tuple[float, float]:
+def peak(of: int) -> float:
+    return resource.getrusage(of).ru_maxrss * 1024e-9
+
+
+def measure(size: list[int], seed: int, way: str | None) -> np.ndarray:
+    """Seconds on the clock, processor seconds, and the growth in GB."""
     torch.set_flush_denormal(True)
-    rows = Slices(*map(int, cell.split("/")), seed)
-    callbacks = [MirrorSelector(filename=None, verbose=False, seed=seed)] * is_selecting
+    rows = Slices(*size, seed)
+    cut = len(rows) * 4 // 5
+    train = DataLoader(Subset(rows, range(cut)), 64, shuffle=True)
+    val = DataLoader(Subset(rows, range(cut, len(rows))), 64)
+    selector = MirrorSelector(
+        training=way if way in WAYS else "auto", filename=None, verbose=False, seed=seed
+    )
     with quiet_lightning(), private_randomness(seed), progress(False):
-        model = PlainLSTM(rows.series.shape[1], 1)
-        harness.warm_up()
-        trainer = quiet_trainer(max_epochs=10, max_steps=max_steps, callbacks=callbacks)
-        start = time.process_time()
-        trainer.fit(model, DataLoader(rows, 64, shuffle=True))
-    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
+        model = Plain("everyday", size[1], size[2], 1)
+        options = {"callbacks": [selector] * (way in WAYS), "limit_val_batches": 1.0}
+        trainer = quiet_trainer(max_epochs=10, max_steps=250 if way == "trained" else -1, **options)
+        if way == "trained":
+            trainer.fit(model, train)
+        start, used, size_before = (
+            time.perf_counter(),
+            sum(os.times()[:4]),
+            peak(resource.RUSAGE_SELF),
+        )
+        if way == "trained":
+            selector.select(model, train, val)
+        else:
+            trainer.fit(model, train, val)
+    peaks = peak(resource.RUSAGE_SELF), peak(resource.RUSAGE_CHILDREN)
+    growth = sum(max(0, one - size_before) for one in peaks)
+    return np.array([time.perf_counter() - start, sum(os.times()[:4]) - used, growth])
 
 
 def repetition(cell: str, seed: int) -> harness.Scores:
-    results = []
-    for is_selecting in (False, True):
+    parts = cell.split("/")
+    harness.warm_up()
+
+    def apart(way: str | None) -> np.ndarray:
         with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-            results.append(pool.submit(fit, cell, seed, is_selecting).result())
-    (plain, plain_peak), (seconds, peak) = results
-    figures = {"plain seconds": plain, "seconds": seconds, "ratio": seconds / plain}
-    return {"selector": figures | {"more GB": peak - plain_peak}}
+            return pool.submit(measure, list(map(int, parts[:3])), seed, way).result()
+
+    if parts[3:] == ["trained"]:
+        _, seconds, growth = apart("trained")
+        return {"trained": {"seconds": seconds, "more GB": growth}}
+    plain, scores = apart(None), {}
+    for way in parts[3:] or WAYS:
+        found = apart(way)
+        ratios = {"wall": found[0] / plain[0], "processor": found[1] / plain[1]}
+        scores[way] = {"plain seconds": plain[0], **ratios, "more GB": found[2] - plain[2]}
+    return scores
 
 
 if __name__ == "__main__":

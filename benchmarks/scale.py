@@ -2,7 +2,7 @@
 
 The design is the centred factor design. From 100,000 rows up it is a frame of autocorrelated
 series, 15 of which drive the target, and is never unfolded into windows. N/P/M/K has K decoys,
-and "sliced" is 500 steps of a plain LSTM on 500,000 windows of 96 steps of 20 inputs, which a
+and "sliced" is select() for a plain LSTM on 500,000 windows of 96 steps of 20 inputs, which a
 Dataset cuts from one series.
 """
 
@@ -58,8 +58,10 @@ def measure(cell: str, seed: int) -> dict[str, float]:
 def repetition(cell: str, seed: int) -> harness.Scores:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
         if cell == "sliced":
-            seconds, peak = fresh.submit(cost.fit, "500000/96/20", seed, True, 500).result()
-            return {"selector": {"seconds": seconds, "GB": peak}}
+            _, seconds, growth = fresh.submit(
+                cost.measure, [500_000, 96, 20], seed, "trained"
+            ).result()
+            return {"selector": {"seconds": seconds, "GB": growth}}
         return {"default": fresh.submit(measure, cell, seed).result()}
 
 
