@@ -39,7 +39,8 @@ class Plain(L.LightningModule):
         if self.is_classifier:
             first, second = nn.Conv1d(n_inputs, 32, 7, padding=3), nn.Conv1d(32, 32, 5, padding=2)
             pool = nn.AdaptiveMaxPool1d(1), nn.Flatten()
-            self.net = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), *pool, nn.Linear(32, 2))
+            head = nn.Linear(32, max(2, n_outputs))
+            self.net = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), *pool, head)
         elif kind in ("overfitted", "stopped"):
             hidden = nn.Linear(n_steps * n_inputs, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()
             self.net = nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, n_outputs))
