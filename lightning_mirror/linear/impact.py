@@ -39,13 +39,16 @@ def with_sizes(
     real = design.standardised(random_stream(0, "impact").permutation(len(design))[:n_rows])
     members, count = design.members(), len(design.feature_names)
     effects, parts = np.zeros((count, design.n_steps)), np.full((count, len(real)), np.nan)
-    effect_columns = list(design.feature_names)
+    effect_columns, weights = list(design.feature_names), np.zeros(real.shape[1:])
     for feature, flat in slopes.items():
         by_column = flat.reshape(-1, design.n_steps)
         strongest = np.square(by_column).sum(axis=1).argmax()
         effects[feature] = by_column[strongest]
         effect_columns[feature] = design.columns[members[feature][strongest]]
-        parts[feature] = np.einsum("itc,ct->i", real[:, :, members[feature]], by_column)
+        weights[:, members[feature]] = by_column.T
+    terms = np.einsum("itc,tc->ic", real, weights).T.copy()
+    for feature in slopes:
+        parts[feature] = terms[members[feature]].sum(axis=0)
     # Exactly collinear features can share their effect in any way, so only its sum is reported.
     is_untested = np.isin(design.feature_names, selection.untested)
     effects[is_untested] = 0
@@ -66,9 +69,9 @@ def with_sizes(
 
     rows = np.arange(min(len(real), MAX_CURVE_ROWS))
     donors = np.roll(rows, 1)
-    changes = parts[:, donors] - parts[:, rows]
+    sample, changes = real[: len(rows)], parts[:, donors] - parts[:, rows]
     curves = [
-        fit_curve(design, j, real[rows], rows, donors, changes[j], is_straight=True)
+        fit_curve(design, j, sample, rows, donors, changes[j], is_straight=True)
         for j in worth_a_curve(selection, impact)
     ]
     return selection.replace(

@@ -22,7 +22,7 @@ from .curvature import curvature_warning
 from .impact import with_sizes
 from .matrix import Matrix, design_matrix
 from .options import Options
-from .regression import CollinearError, Regression, rough_regression
+from .regression import CollinearError, Regression
 from .screening import is_wide, screen
 from .statistics import METHODS, Fitted, Sandwich, sandwich
 from .whitening import Whitener, checked_covariance, covariance_whitener, fit_autoregression
@@ -92,16 +92,14 @@ class LinearFit:
         if covariance is not None:
             whiten = covariance_whitener(covariance)
         else:
-            values, is_plain = self.matrix.values, self.options.noise == "ols"
-            rough = None if is_plain else rough_regression(values, y)
-            pilot = rough or self._regression(values, y)
-            if is_plain:
-                return pilot, lambda values: values
-            process = fit_autoregression(pilot, series, random_stream(0, "autoregression"))
+            regression = self._regression(self.matrix.values, y)
+            if self.options.noise == "ols":
+                return regression, lambda values: values
+            process = fit_autoregression(regression, series, random_stream(0, "autoregression"))
             self.partials = process.partials.tolist()
             if not self.partials:
-                return self._regression(values, y) if rough else pilot, lambda values: values
-            del rough, pilot
+                return regression, lambda values: values
+            del regression
             whiten = partial(process.whiten, series=series)
         return self._regression(whiten(self.matrix.values), whiten(y[:, None])[:, 0]), whiten
 
@@ -110,7 +108,7 @@ class LinearFit:
         self.matrix = replace(self.matrix, values=values)
         while True:
             try:
-                regression = Regression(self.matrix.values, y)
+                regression = Regression(self.matrix.values, y, self.options.noise == "robust")
             except CollinearError as error:
                 self.matrix = self._without(error)
             else:

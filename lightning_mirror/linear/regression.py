@@ -14,11 +14,8 @@ from ..core.progress import track
 # A column with less than this share of its variance left, given the others, adds nothing.
 # Forming X'X in double precision leaves little accuracy below it.
 COLLINEAR = 1e-10
-# Single precision halves the cost of a large problem, and serves wherever four or five digits
-# do: for the noise's autocorrelation, the robust variances and the held-out errors. It keeps that
-# many while no column's variance inflation passes the second figure.
+# Single precision halves the cost of a design with more values than this.
 MIN_VALUES_IN_SINGLE = 2**20
-MAX_INFLATION_IN_SINGLE = 1e4
 CHUNK_VALUES = 2**23
 
 
@@ -31,32 +28,53 @@ class CollinearError(Exception):
 
 
 class Regression:
-    """y on all columns. X'X = L L', and the rest follows from L^-1. It has X's precision."""
+    """y on all columns. X'X = L L', and the rest follows from L^-1.
 
-    def __init__(self, X: np.ndarray, y: np.ndarray) -> None:
+    With ``may_round``, a large and well-conditioned X'X is factorised in single precision.
+    Iterative refinement still gives the coefficients and residuals in double. Whatever else
+    follows from L then has four or five digits.
+    """
+
+    def __init__(self, X: np.ndarray, y: np.ndarray, may_round: bool = False) -> None:
         self.X = X = np.asfortranarray(X)
-        self._gemm, syrk = blas.get_blas_funcs(("gemm", "syrk"), (X,))
-        potrf, self._potrs = lapack.get_lapack_funcs(("potrf", "potrs"), (X,))
+        self.degrees_of_freedom = X.shape[0] - X.shape[1]
+        if may_round and X.size > MIN_VALUES_IN_SINGLE:
+            self._factorise(X.astype(np.float32))
+            # The first correction shows how many digits the factor has.
+            if self._least_new_share > 1e-4 and self._refine(y, n_steps=2) < 1e-4:
+                return
+        gram = self._factorise(X)
+        if self._least_new_share < COLLINEAR:
+            raise _collinearity(gram)
+        self._refine(y, n_steps=1)
+
+    def _factorise(self, X: np.ndarray) -> np.ndarray:
+        """Returns X'X."""
         # Only scipy's BLAS is used for large products: numpy's has a thread pool of its own,
         # and the two slow each other down.
+        self._gemm, self._trmm, syrk = blas.get_blas_funcs(("gemm", "trmm", "syrk"), (X,))
+        potrf, self._potrs, self._trtri = lapack.get_lapack_funcs(("potrf", "potrs", "trtri"), (X,))
         gram = syrk(1.0, X, trans=True, lower=True)
-        factor, failed = potrf(gram, lower=True, clean=True)
-        new_shares = np.diag(factor) ** 2 / np.maximum(np.diag(gram), np.finfo(X.dtype).tiny)
-        if X.dtype == np.float32 and (failed or new_shares.min() < 1 / MAX_INFLATION_IN_SINGLE):
-            raise FloatingPointError("These columns need double precision.")
-        if failed or new_shares.min() < COLLINEAR:
-            raise _collinearity(gram)
-        self.factor, self.norms = factor, np.diag(gram).copy()
-        self.coefficients = self.solve(y[:, None])[:, 0]
-        # One step of refinement wins back the accuracy that forming X'X gives up.
-        self.coefficients += self.solve(y[:, None] - self.predict(self.coefficients[:, None]))[:, 0]
-        self.residuals = y - self.predict(self.coefficients[:, None])[:, 0]
-        self.degrees_of_freedom = X.shape[0] - X.shape[1]
+        self._rounded, self.norms = X, np.diag(gram).astype(float)
+        self._factor, failed = potrf(gram, lower=True, clean=True)
+        self._least_new_share = 0.0 if failed else (np.diag(self._factor) ** 2 / self.norms).min()
+        return np.asarray(gram)
+
+    def _refine(self, y: np.ndarray, n_steps: int) -> float:
+        """Solve, then win back what forming X'X loses. Returns the first correction's share."""
+        self.coefficients, self.residuals, sizes = np.zeros(self.X.shape[1]), y, []
+        for _ in range(1 + n_steps):
+            moments = blas.dgemv(1.0, self.X, self.residuals, trans=True)
+            step = self._potrs(self._factor, moments, lower=True)[0]
+            self.coefficients = self.coefficients + step
+            self.residuals = y - blas.dgemv(1.0, self.X, self.coefficients)
+            sizes.append(float(np.linalg.norm(step)))
+        return sizes[1] / sizes[0] if sizes[0] else np.inf
 
     @cached_property
     def root(self) -> np.ndarray:
         """L^-1. A fit that only serves to estimate the noise never needs it."""
-        return np.asarray(lapack.dtrtri(self.factor, lower=True)[0])
+        return np.asarray(self._trtri(self._factor, lower=True)[0], dtype=float)
 
     @cached_property
     def inflation(self) -> np.ndarray:
@@ -65,11 +83,11 @@ class Regression:
 
     def solve(self, targets: np.ndarray) -> np.ndarray:
         """The coefficients of each column of (rows, k)."""
-        moments = self._gemm(1.0, self.X, targets, trans_a=True)
-        return np.asarray(self._potrs(self.factor, moments, lower=True)[0])
+        moments = self._gemm(1.0, self._rounded, targets, trans_a=True)
+        return np.asarray(self._potrs(self._factor, moments, lower=True)[0], dtype=float)
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.asarray(self._gemm(1.0, self.X, coefficients))
+        return np.asarray(self._gemm(1.0, self._rounded, coefficients), dtype=float)
 
     def residualise(self, targets: np.ndarray) -> np.ndarray:
         return np.asarray(targets - self.predict(self.solve(targets)))
@@ -91,27 +109,13 @@ class Regression:
     def influences(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Some rows at a time: their numbers, (X'X)^-1 X' as (columns, rows), their leverage."""
         size = max(1, CHUNK_VALUES // self.X.shape[1])
-        is_large = self.X.size > MIN_VALUES_IN_SINGLE
-        is_single = is_large and self.inflation.max() < MAX_INFLATION_IN_SINGLE
-        root = self.root.astype(np.float32) if is_single else self.root
-        multiply = blas.strmm if is_single else blas.dtrmm
+        X, root = self._rounded, self.root.astype(self._rounded.dtype)
         for start in track(range(0, len(self.X), size), "Robust variances"):
             rows = slice(start, start + size)
-            half = multiply(1.0, root, self.X[rows], side=1, lower=True, trans_a=True)
+            half = self._trmm(1.0, root, X[rows], side=1, lower=True, trans_a=True)
             leverage = np.einsum("ij,ij->i", half, half, dtype=float)
-            whole = multiply(1.0, root, half, side=1, lower=True, overwrite_b=True)
+            whole = self._trmm(1.0, root, half, side=1, lower=True, overwrite_b=True)
             yield rows, whole.T, leverage
-
-
-def rough_regression(X: np.ndarray, y: np.ndarray) -> Regression | None:
-    """A large fit in single precision; None if it is small, or its residuals would be rounding."""
-    if X.size <= MIN_VALUES_IN_SINGLE:
-        return None
-    try:
-        regression = Regression(X.astype(np.float32, order="F"), y)
-    except FloatingPointError:
-        return None
-    return regression if regression.residuals.var() * MAX_INFLATION_IN_SINGLE > y.var() else None
 
 
 def _collinearity(gram: np.ndarray) -> CollinearError:

@@ -120,7 +120,7 @@ def wild_statistics(
     and block a small selection. So all of a feature's copies are first put on a scale with
     normal tails, by one increasing map, which changes no winner.
     """
-    statistics = []
+    statistics, sizes = [], []
     for block, covariance, freedom in zip(
         blocks, robust.covariances, robust.degrees_of_freedom, strict=True
     ):
@@ -131,9 +131,8 @@ def wild_statistics(
             statistics.append(signed_sum((real + decoy) / 2, (real - decoy) / 2))
             continue
         decoys = rng.chisquare(len(real), n_decoys) / rng.chisquare(left, n_decoys)
-        sizes = np.sqrt(left * np.log1p(np.append(real @ real / freedom, decoys)))
-        statistics.append(winning_margin(sizes[None])[0])
-    return np.array(statistics)
+        sizes.append(np.sqrt(left * np.log1p(np.append(real @ real / freedom, decoys))))
+    return winning_margin(np.array(sizes)) if sizes else np.array(statistics)
 
 
 def f_tests(
