@@ -169,7 +169,7 @@ def test_a_networks_held_out_errors_for_classes(rng, cuts):
         select_features(X, y, val_fraction=0, **options)
 
 
-def test_near_duplicates_lead_as_a_family_and_the_suggested_command_finds_them(run, rng):
+def test_near_duplicates_are_selected_as_a_family_in_the_same_run(run, rng):
     frame = noise(rng, ["small", "idle", "a", "b"])
     heat = rng.standard_normal(N)
     for name in ("heat 1", "heat 2", "heat 3"):
@@ -179,13 +179,14 @@ def test_near_duplicates_lead_as_a_family_and_the_suggested_command_finds_them(r
     family = "heat 1 + heat 2 + heat 3"
     assert bar_names(page)[:2] == [family, "small"]
     assert selection.families[0].impact == pytest.approx(5, rel=0.15)
-    assert "heat 1, heat 2, heat 3" in top_box(page)
-    assert "'my table.csv' --target y --model linear --group a b --groups auto" in top_box(page)
-    assert "lacks something that matters" in words_of(page)
-    selection, printed, page = run.suggested(printed)
-    assert {family, "small"} <= set(selection.names)
+    for shown in (printed, top_box(page)):
+        assert "At least one of these matters: 'heat 1', 'heat 2', 'heat 3'" in shown
+        assert "--groups auto" not in shown
+        assert "lacks something that matters" not in shown
     assert "a + b" in selection.feature_names
-    assert "Next" not in printed
+    unclaimed = str(selection.replace(family_claims=(), settings={"model": "linear"}))
+    assert "hide each other, so none is selected" in unclaimed
+    assert 'groups="auto"' in unclaimed
 
 
 def test_a_cut_list_says_that_it_is_cut():

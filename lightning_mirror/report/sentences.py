@@ -38,6 +38,12 @@ def family_count(selection: Selection) -> str:
 def question(selection: Selection) -> str | None:
     """What is predicted from what, and how far ahead; None if the inputs came as bare arrays."""
     asked = selection.question
+    if "cases" in asked:
+        return (
+            f"Predicting {asked['target']} from {plural(asked['cases'], 'recording')} of "
+            f"{plural(selection.n_steps, 'step')} and "
+            f"{plural(len(selection.feature_names), 'channel')}."
+        )
     if not asked.keys() >= {"target", "lookback", "horizon", "lookback_text", "horizon_text"}:
         return None
     what = "the change in " * bool(asked.get("differenced")) + shown_name(asked["target"])
@@ -140,6 +146,8 @@ def no_say(selection: Selection) -> str:
 
 def why_empty(selection: Selection) -> str:
     """Why nothing is selected, what came closest, and the smallest level that selects anything."""
+    if not selection.n_tested:
+        return "Nothing could be tested."
     levels = np.array([*selection.q_values, *(c.q_value for c in selection.family_claims)])
     smallest = float(levels.min())
     reason = _no_p_value(selection) if selection.method == "f_test" else _no_threshold(selection)
@@ -218,7 +226,7 @@ def hidden_leader(selection: Selection) -> str | None:
     if first.is_untested:
         return (
             f"{quoted(first.names, MAX_NAMED)} together move the prediction most ({size}), but "
-            "could not be tested one by one, as one can be computed from the others."
+            "could not be tested one by one, as they are exactly collinear."
         )
     if len(first.names) == 1:
         return (
@@ -328,7 +336,7 @@ def _compared(error: float, other: float) -> str:
     if abs(error - other) <= SAME_ERROR * other:
         return "about the same as that of"
     if error < other:
-        return f"{min(1 - error / other, 0.99):.0%} lower than that of"
+        return f"{min(1 - error / other, 0.99) if error else 1:.0%} lower than that of"
     if error < 2 * other:
         return f"{error / other - 1:.0%} higher than that of"
     return f"{number(error / other)} times that of" if other else "higher than that of"

@@ -54,9 +54,13 @@ def look_alikes(selection: Selection) -> list[Family]:
 
 
 def hiding_families(selection: Selection) -> list[Family]:
-    """Those of ``look_alikes`` that were not tested as one, and so are worth another run."""
+    """Those of ``look_alikes`` that are worth another run: no member has a verdict yet."""
     tested = {name for claim in selection.family_claims for name in claim.members}
-    return [family for family in look_alikes(selection) if not tested.issuperset(family.members)]
+    return [
+        family
+        for family in look_alikes(selection)
+        if set(selection.names).isdisjoint(family.members) and not tested.issuperset(family.members)
+    ]
 
 
 def hard_to_find(selection: Selection) -> list[str]:
