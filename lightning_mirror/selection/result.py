@@ -20,6 +20,7 @@ from . import threshold as rules
 from .claims import Ranges
 from .columns import keep_columns
 from .combine import COMBINERS, combined_arguments
+from .covariates import keep_covariates
 from .findings import Family
 from .record import Record, frozen
 from .storage import FORMAT, FORMAT_VERSION, arguments_from, as_json
@@ -239,6 +240,16 @@ class Selection(Record):
         """Keep the columns of ``column_mask`` of an array, tensor or frame, in their order."""
         keep = np.flatnonzero(self.column_mask)
         return keep_columns(X, keep, self._columns, self._settings.get("input_widths", ()))
+
+    def keep_covariates(self, **arguments: Any) -> dict[str, Any]:
+        """A forecasting library's arguments, without the covariates that are not ``kept``.
+
+        Args:
+            **arguments: those that name covariates, such as ``futr_exog_list``, or that hold them,
+                such as ``past_covariates``. Each covariate stays in its role. Controls, and names
+                that the model did not read, are left as they are.
+        """
+        return keep_covariates(dict(zip(self._columns, self.column_mask, strict=True)), arguments)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a feature, strongest first. ``effect_lag0`` is the window's newest step."""
