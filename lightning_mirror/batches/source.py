@@ -13,6 +13,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from ..data.target import Target
+from ..selection.result import Selection
 from .question import Question
 from .reading import Reading
 from .split import Split
@@ -98,6 +99,10 @@ class Source(ABC):
     def target_scale(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The mean and spread by which the model's target was standardised, if it was."""
         return None
+
+    def with_true_lags(self, selection: Selection) -> Selection:
+        """For windows whose steps are not evenly spaced, or that some columns do not fill."""
+        return selection
 
     def close(self) -> None:
         """Let go of workers and files, until rows are next read."""

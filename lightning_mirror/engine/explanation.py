@@ -128,7 +128,7 @@ class Explanation:
                     selection.replace(diagnostics=diagnostics), design, *block, **options
                 )
 
-        return self.ranks.from_first(measured)
+        return self.predictor.source.with_true_lags(self.ranks.from_first(measured))
 
     def _unit(self) -> tuple[str, np.ndarray | None]:
         """What effects are measured in, and the factor on each explained output that gives it."""

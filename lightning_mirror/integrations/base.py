@@ -16,12 +16,25 @@ from ..batches.source import Serve
 from ..batches.split import Split
 from ..core.alerts import warn
 from ..core.arguments import quoted
+from ..plugin.alone import UNGATED
 from ..plugin.sources.contents import InputOptions
 from ..plugin.sources.loaders import LoaderSource
 from ..plugin.sources.reader import Reader
 from ..plugin.sources.user_data import UserData
 from ..plugin.trainers import Trainer
-from .guard import NOT_GATED, guard, lifted
+from ..selection.result import Selection
+from .columns import with_auto_groups
+from .guard import NOT_GATED, guard, unguarded
+from .timing import Timing
+
+UNTRIED = (
+    "The selector was tested with {0} {1}.x, and relies on how that release cuts its windows and "
+    "calls its models. This is {0} {2}, so the selection may be wrong: pip install '{0}=={1}.*'."
+)
+CANCELLED = (
+    "With {0}=True this model's last layer normalises a single number, which cancels every "
+    "covariate: it forecasts from the target's past alone. Set {0}=False for it to use them."
+)
 
 
 class LibrarySource(LoaderSource):
@@ -30,14 +43,20 @@ class LibrarySource(LoaderSource):
     Attributes:
         package: the name under which the library is installed.
         tried: the release that the adapter was tested with.
-        gates_evaluation: whether a later call of a Trainer can pass through the gate.
+        gates_evaluation: after mirrored training, whether a Trainer's calls pass through the gate.
         settled: the selector's options that the library's own data settle.
+        timing: how the windows lie in time, once they are read; None for a table.
+        has_wide_features: whether the library gives some variable several columns.
     """
 
     package: str
     tried: str
-    gates_evaluation = shows_loss = False
+    gates_evaluation = False
     settled: tuple[str, ...] = ("input", "channels_first", "feature_names", "series")
+    timing: Timing | None = None
+    has_wide_features = False
+    # Weights and masks are declared in ``contents``, as a library's step also feeds its metrics.
+    shows_loss = False
 
     def __init__(self, data: UserData, options: InputOptions, n_decoys: int = 1) -> None:
         super().__init__(data, options, n_decoys)
@@ -45,6 +64,17 @@ class LibrarySource(LoaderSource):
             raise ValueError(
                 f"Leave out {quoted(given)}: the selector reads that from {self.package} itself."
             )
+        installed, series = metadata.version(self.package), self.tried.rpartition(".")[0]
+        if not installed.startswith(f"{series}."):
+            warn(UNTRIED.format(self.package, series, installed))
+
+    @staticmethod
+    def either(positional: Any, **named: Any) -> Any:
+        """An argument of ``select``, given by position or under the library's own name."""
+        ((name, value),) = named.items()
+        if positional is not None and value is not None:
+            raise TypeError(f"select got {name} twice.")
+        return value if positional is None else positional
 
     @property
     def finds_parts(self) -> bool:
@@ -56,22 +86,38 @@ class LibrarySource(LoaderSource):
 
     def predictor(self) -> Callable[[Any, Any], Any]:
         def predict(module: Any, batch: Any) -> Tensor:
-            with lifted(), self.expecting():
+            with unguarded(), self.expecting():
                 return self.forecast(module, batch)
 
         return predict
 
     def with_target(self, batch: Any) -> Any:
-        """A batch that is read for the scan or for skill, with a target shaped as ``forecast``."""
+        """A batch of the library's, with its target and weights shaped as ``forecast``."""
         return batch
 
     def _gather(self, name: str, reader: Reader, block_rows: int) -> tuple[Split, np.ndarray]:
-        targeted = cast(Reader, _Targeted(reader, self))
+        targeted = cast(Reader, _ReaderWithTarget(reader, self))
         with self.expecting():
-            return super()._gather(name, targeted, block_rows)
+            split, order = super()._gather(name, targeted, block_rows)
+        return self.described(split) if name == "train" else split, order
+
+    def described(self, split: Split) -> Split:
+        """The training rows, with their question and any automatic groups."""
+        design = split.design
+        if isinstance(self.options.groups, str) and self.has_wide_features:
+            design = with_auto_groups(design)
+        if self.timing is not None:
+            design = replace(design, question=self.timing.question(design))
+        return replace(split, design=design)
+
+    def with_true_lags(self, selection: Selection) -> Selection:
+        split = self.training()
+        if self.timing is None:
+            return selection
+        return self.timing.with_true_lags(selection, split.form, split.design.columns)
 
     def loss(self, module: nn.Module, batch: Any) -> None:
-        """Skill is that of the point forecast. A library's own step also feeds its metrics."""
+        """Skill is that of the point forecast."""
 
     def check_model(self, module: nn.Module) -> None:
         """The axes of a library's tensors are known."""
@@ -92,37 +138,53 @@ class LibrarySource(LoaderSource):
         assert module is not None
         if call != "fit" and not self.gates_evaluation:
             warn(NOT_GATED)
-            with lifted():
+            with unguarded():
                 yield
             return
         changes = self.while_fitting(module, serve) if call == "fit" else nullcontext()
-        with lifted(), super().attached(trainer, call, loaders, serve), changes:
+        with unguarded(), super().attached(trainer, call, loaders, serve), changes:
             yield
         if trainer.global_step or call != "fit":
             guard(module, self.entrance(module))
+        # Weights that are loaded from a checkpoint come with no guard and no callback.
+        saving = getattr(trainer, "checkpoint_callbacks", ()) if call == "fit" else ()
+        paths = (
+            getattr(one, f"{which}_model_path", "") for one in saving for which in ("best", "last")
+        )
+        if trainer.is_global_zero and any(paths):
+            warn(UNGATED.format("a model loaded from its checkpoints predicts without that gate"))
 
     def while_fitting(self, module: Any, serve: Serve) -> AbstractContextManager[Any]:
-        """Changes to the module that last for one fit."""
+        """Changes to the module that last for one fit of mirrored training."""
         return nullcontext()
 
     def entrance(self, module: Any) -> nn.Module:
         """A layer that every prediction calls."""
         return cast(nn.Module, module)
 
+    @classmethod
     @contextmanager
-    def expecting(self) -> Iterator[None]:
+    def expecting(cls) -> Iterator[None]:
         """Around code that relies on the library's names."""
         try:
             yield
         except (AttributeError, KeyError) as error:
-            raise self.changed(repr(error)) from error
+            raise cls.changed(repr(error)) from error
 
-    def changed(self, detail: str) -> Exception:
+    @classmethod
+    def changed(cls, detail: str) -> Exception:
         return UnknownLibraryError(
-            f"The selector cannot follow this model or data set of {self.package} "
-            f"{metadata.version(self.package)}: {detail}. It was tested with the standard ones of "
-            f"{self.package}=={self.tried}."
+            f"The selector cannot follow this model or data set of {cls.package} "
+            f"{metadata.version(cls.package)}: {detail}. It was tested with the standard ones of "
+            f"{cls.package}=={cls.tried}."
         )
+
+
+def cancelled_output(module: nn.Module, option: str) -> tuple[str, ...]:
+    """A warning for a TiDE whose ``option`` makes the output of its decoder a constant."""
+    layers = getattr(module, "temporal_decoder", nn.Identity()).modules()
+    is_cancelled = any(isinstance(n, nn.LayerNorm) and n.normalized_shape == (1,) for n in layers)
+    return (CANCELLED.format(option),) if is_cancelled else ()
 
 
 class UnknownLibraryError(Exception):
@@ -130,7 +192,7 @@ class UnknownLibraryError(Exception):
 
 
 @dataclass
-class _Targeted:
+class _ReaderWithTarget:
     reader: Reader
     source: LibrarySource
 

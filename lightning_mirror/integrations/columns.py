@@ -3,9 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ..core.arguments import quoted
+from ..data.design import CONTROL, Design
+from ..data.groups import MAX_CORRELATION_ROWS, group_near_duplicates
 from ..plugin.sources.contents import InputOptions
 from ..tables.arrays import as_list
 
@@ -48,6 +54,10 @@ class Columns:
     def add_all(self, names: Iterable[object], role: str, **kind: bool) -> tuple[int, ...]:
         return tuple(self.add(name, role, feature=None, **kind) for name in names)
 
+    @property
+    def has_wide_features(self) -> bool:
+        return self.names != self.features
+
     def design_options(self, options: InputOptions) -> dict[str, Any]:
         """A user's name for a feature of several columns, such as its lags, means them all."""
         if len(self.controls) == len(self.names):
@@ -70,9 +80,26 @@ class Columns:
             return own or None
         if isinstance(given, Mapping):
             return own | {c: label for one, label in given.items() for c in self._columns_of(one)}
-        if isinstance(given, str) and not own:
-            return given
+        if isinstance(given, str):
+            # With features of several columns, ``with_auto_groups`` joins those once they are read.
+            return own if own and given == "auto" else given
         raise ValueError(
             "Give groups as a {column: label} mapping here. The library settles the order and "
             f"number of the columns, which are {quoted(self.names, 30)}."
         )
+
+
+def with_auto_groups(design: Design) -> Design:
+    """Join the near-duplicates among features that may already have several columns each.
+
+    A variable is compared by its own column, and takes its lagged columns along.
+    """
+    names = [name for name in design.feature_names if name in design.columns]
+    if not names:
+        return design
+    rows = design.rows[:: 1 + len(design) // MAX_CORRELATION_ROWS]
+    newest = design.windows[rows, -1][:, [design.columns.index(name) for name in names]]
+    joined = dict(zip(names, group_near_duplicates(newest, feature_names=names), strict=True))
+    numbers, labels = pd.factorize(np.array([joined.get(n, n) for n in design.feature_names]))
+    feature_of = np.where(design.feature_of == CONTROL, CONTROL, numbers[design.feature_of])
+    return replace(design, feature_of=feature_of, feature_names=tuple(map(str, labels)))

@@ -1,35 +1,44 @@
 """Darts' torch models.
 
-Private names: a likelihood's ``_params_from_output`` and ``_distr_from_params``.
+Private names: a likelihood's ``_params_from_output`` and ``_distr_from_params``; and for a trained
+model, its ``_setup_for_fit_from_dataset`` and Darts' ``_batch_collate_fn_train``.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from darts.utils.data import ShiftedTorchTrainingDataset
-from darts.utils.data.torch_datasets.utils import ModuleStage
+import pandas as pd
+import torch
+from darts.utils.data import ShiftedTorchTrainingDataset, TorchTrainingDataset
+from darts.utils.data.torch_datasets import utils
 from darts.utils.serialization import add_safe_globals
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ..batches.form import Form, Slot
 from ..batches.gathering import Contents
 from ..batches.source import Serve
+from ..data.design import MIN_ROWS
 from ..engine.positions import learn_from_last
 from ..plugin.selector import SelectorMixin
+from ..plugin.sources.registry import is_called_from
 from ..plugin.sources.serving import NumberedCollate
+from ..plugin.sources.user_data import UserData
 from ..plugin.trainers import callbacks_of
-from .base import LibrarySource
+from .base import LibrarySource, cancelled_output
 from .columns import Columns
 from .forecasts import centre_of, median_of
+from .timing import Timing
 
 # Darts gives this prefix to what add_encoders makes, and a refit makes those again.
 ENCODED = "darts_enc_"
+N_TRIAL_ROWS = 64
 
 
 class DartsSource(LibrarySource):
@@ -37,6 +46,46 @@ class DartsSource(LibrarySource):
 
     package, tried = "darts", "0.48.1"
     keeps_callbacks = True
+    _in_loss: Tensor | None = None
+    how_to_validate = (
+        "Give fit, or select, a later stretch as val_series, with val_past_covariates and "
+        "val_future_covariates for those that the model has."
+    )
+
+    @classmethod
+    def trained(
+        cls, model: Any, data: Any = None, val: Any = None, **arguments: Any
+    ) -> tuple[Any, UserData]:
+        """The arguments are those of the model's ``fit``, or two training data sets."""
+        if not hasattr(model, "fit_from_dataset"):
+            raise TypeError(
+                f"select needs one of Darts' torch models, such as TiDEModel; got a "
+                f"{type(model).__name__}. For any other, use select_features on the table."
+            )
+        if model.model is None:
+            raise ValueError(f"This {type(model).__name__} has not been fitted.")
+        data = cls.either(data, series=arguments.pop("series", None))
+        val = cls.either(val, val_series=arguments.pop("val_series", None))
+        if data is None:
+            raise ValueError("Give select the series and covariates that fit was given.")
+        with cls.expecting():
+            if not isinstance(data, TorchTrainingDataset):
+                data, val = _data_sets(model, series=data, val_series=val, **arguments)
+            _check_widths(model, data)
+            collate = utils._batch_collate_fn_train  # noqa: SLF001
+        loaders = {
+            stage: [] if part is None else DataLoader(part, model.batch_size, collate_fn=collate)
+            for stage, part in (("train", data), ("val", val))
+        }
+        return model.model, UserData(None, loaders)
+
+    @classmethod
+    def skips(cls, trainer: Any) -> bool:
+        """A backtest that retrains may begin with a single window."""
+        if not is_called_from("darts", "historical_forecasts"):
+            return False
+        dataset = trainer.datamodule.train_dataset
+        return len(np.unique(_first_items(dataset))) < MIN_ROWS
 
     def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
         dataset, columns = loader.dataset, Columns()
@@ -68,12 +117,26 @@ class DartsSource(LibrarySource):
             Slot(("future_covariates",), "time, features", known, first_future, n_future, True),
             Slot(("static_covariates",), "features", static, n_past - 1),
         )
-        self._static_columns = static
+        self._static_columns, self.has_wide_features = static, columns.has_wide_features
+        # TCNModel's and RNNModel's targets start inside the window, and end after it.
+        n_ahead = self._horizon + getattr(self.module, "output_chunk_shift", 0)
+        if is_standard:
+            n_ahead = dataset.shift + dataset.output_chunk_length - n_past
+        self.timing = Timing(
+            [columns.names[column] for column in target],
+            n_past,
+            self._horizon,
+            n_ahead - self._horizon,
+            _step_of(dataset.series[0]) if is_standard else None,
+            list(dict.fromkeys(columns.features[column] for column in static)),
+        )
         return Contents(
             Form(tuple(slot for slot in slots if slot.columns)),
             ("future_target",),
             columns.design_options(self.options),
             is_ordered=is_standard,
+            untested=cancelled_output(cast(nn.Module, self.module), "use_layer_norm"),
+            weights=("sample_weight",),
         )
 
     @staticmethod
@@ -120,7 +183,20 @@ class DartsSource(LibrarySource):
         return served
 
     def with_target(self, batch: Any) -> Any:
-        return replace(batch, future_target=batch.future_target[:, -self._horizon :])
+        target = batch.future_target
+        weights = 1 if batch.sample_weight is None else batch.sample_weight
+        weights = weights * self._entries_in_loss(target).expand_as(target)
+        last = slice(-self._horizon, None)
+        return replace(batch, future_target=target[:, last], sample_weight=weights[:, last])
+
+    def _entries_in_loss(self, target: Tensor) -> Tensor:
+        """(steps, components): 0 where the forecast gets no gradient from the user's loss_fn."""
+        if self._in_loss is None:
+            self._in_loss = torch.ones(target.shape[1:], dtype=target.dtype)
+            module: Any = self.module
+            if module.likelihood is None:
+                self._in_loss *= _has_gradient(module.criterion, target)
+        return self._in_loss
 
     @property
     def _horizon(self) -> int:
@@ -128,7 +204,7 @@ class DartsSource(LibrarySource):
         return int(getattr(self.module, "output_chunk_length", None) or 1)
 
     def forecast(self, module: Any, batch: Any) -> Tensor:
-        outputs = module(batch.to_module_input(ModuleStage.VALIDATE)).prediction
+        outputs = module(batch.to_module_input(utils.ModuleStage.VALIDATE)).prediction
         outputs, likelihood = outputs[:, -self._horizon :], module.likelihood
         if likelihood is None:
             return outputs[..., 0]
@@ -160,3 +236,43 @@ def _first_items(dataset: Any) -> np.ndarray:
     counts = np.array([-(-(len(series) - spare) // dataset.stride) for series in dataset.series])
     places = np.arange(n_items) % np.maximum(counts, 1)[:, None]
     return np.asarray((n_items * np.arange(len(counts))[:, None] + places).ravel())
+
+
+def _data_sets(model: Any, **arguments: Any) -> tuple[Any, Any]:
+    """Those that ``fit`` would build. It changes the model on the way, so a copy does the work."""
+    other = object.__new__(type(model))
+    vars(other).update(vars(model))
+    if model.encoders is not None:
+        other.initialize_encoders = lambda: copy.deepcopy(model.encoders)
+    _, made = other._setup_for_fit_from_dataset(**arguments)
+    return made["train_dataset"], made["val_dataset"]
+
+
+def _check_widths(model: Any, dataset: Any) -> None:
+    for role in ("past_target", "past_covariates", "future_covariates", "static_covariates"):
+        parts = (getattr(sample, role) for sample in (model.train_sample, dataset[0]))
+        fitted, given = (0 if part is None else part.shape[-1] for part in parts)
+        if fitted != given:
+            raise ValueError(
+                f"The model was fitted with {fitted} columns of {role}, and select got {given}. "
+                "Give it the series and covariates that fit was given."
+            )
+
+
+def _has_gradient(criterion: Any, target: Tensor) -> Tensor:
+    """For each step and component of a target, on made-up values."""
+    shape, generator = (2, N_TRIAL_ROWS, *target.shape[1:]), torch.Generator().manual_seed(0)
+    with torch.inference_mode(False), torch.enable_grad():
+        forecast, truth = torch.rand(shape, generator=generator, dtype=target.dtype)
+        loss = copy.deepcopy(criterion).cpu()(forecast.requires_grad_(), truth).sum()
+        has_gradient = (torch.autograd.grad(loss, forecast)[0] != 0).any(dim=0)
+    # A loss that is flat on such values tells nothing.
+    return has_gradient | ~has_gradient.any()
+
+
+def _step_of(series: Any) -> pd.Timedelta | None:
+    """The time between steps, unless it varies by more than calendar months do."""
+    if not series.has_datetime_index or len(series) < 2:
+        return None
+    steps = series.time_index[:100].to_series().diff().dropna()
+    return steps.median() if steps.max() < 1.2 * steps.min() else None

@@ -1,7 +1,7 @@
-"""Warnings for a fitted model that is used, or saved, where no selector can see it.
+"""Warnings for a model from mirrored training that is used or saved without its gate.
 
-The libraries predict and save without their callbacks, so two hooks stay on the module. They are
-plain functions, and a module that has them can be copied and pickled.
+The libraries predict and save without their callbacks, so two hooks stay on the module. Pickled
+models name them, so ``_on_call`` and ``_on_save`` must keep their names and this module.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ MARK = "lightning_mirror_guarded"
 NOT_GATED = UNGATED.format("these rows do not pass that gate")
 NOT_SAVED = UNGATED.format("a saved copy of it will predict without that gate")
 
-_IS_LIFTED = ContextVar("is_lifted", default=False)
+_IS_UNGUARDED = ContextVar("is_unguarded", default=False)
 
 
 def guard(module: nn.Module, layer: nn.Module) -> None:
@@ -32,21 +32,21 @@ def guard(module: nn.Module, layer: nn.Module) -> None:
 
 
 @contextmanager
-def lifted() -> Iterator[None]:
-    """While the selector itself is in charge."""
-    before = _IS_LIFTED.get()
-    _IS_LIFTED.set(True)
+def unguarded() -> Iterator[None]:
+    """No warnings, for the selector's own calls of the model."""
+    before = _IS_UNGUARDED.get()
+    _IS_UNGUARDED.set(True)
     try:
         yield
     finally:
-        _IS_LIFTED.set(before)
+        _IS_UNGUARDED.set(before)
 
 
 def _on_call(*_: Any) -> None:
-    if not _IS_LIFTED.get():
+    if not _IS_UNGUARDED.get():
         warn(NOT_GATED)
 
 
 def _on_save(*_: Any) -> None:
-    if not _IS_LIFTED.get():
+    if not _IS_UNGUARDED.get():
         warn(NOT_SAVED)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import copy
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from pytorch_forecasting import TimeSeriesDataSet
 from pytorch_forecasting.metrics import DistributionLoss, MultiLoss, MultivariateDistributionLoss
@@ -15,16 +16,20 @@ from torch.utils.data import DataLoader
 
 from ..batches.form import UNREAD, Form, Slot
 from ..batches.gathering import Contents
-from ..batches.source import Serve
-from ..core.alerts import warn
-from ..plugin.alone import UNGATED
+from ..plugin.sources.user_data import UserData
 from .base import LibrarySource
 from .columns import Columns
 from .forecasts import centre_of
+from .timing import Timing
 
 RANDOM_LENGTHS = (
-    "With randomize_length a row differs each time it is read, so no decoy can be tied to it. "
-    "Select with randomize_length=None, and use it again in the refit."
+    "With randomize_length a row differs each time it is read, so mirrored training can tie no "
+    'decoy to it. Set randomize_length=None, or use MirrorSelector(training="untouched").'
+)
+OTHER_DATA = (
+    "The selector reads pytorch-forecasting's TimeSeriesDataSet, and got a {}. The library's "
+    "experimental v2 data modules and models are not supported: select with a TimeSeriesDataSet "
+    "of the same frame and a model made by from_dataset, or with select_features on the frame."
 )
 
 
@@ -38,15 +43,50 @@ class ForecastingSource(LibrarySource):
 
     package, tried = "pytorch-forecasting", "1.8.0"
     gates_evaluation = True
+    how_to_validate = (
+        "Give the Trainer's fit, or select, the loader of later rows: TimeSeriesDataSet."
+        "from_dataset(training, frame, min_prediction_idx=cutoff + 1), without predict=True."
+    )
+
+    @classmethod
+    def trained(
+        cls,
+        model: Any,
+        data: Any = None,
+        val: Any = None,
+        *,
+        train_dataloaders: Any = None,
+        val_dataloaders: Any = None,
+    ) -> tuple[Any, UserData]:
+        """Loaders, data sets, frames or a datamodule."""
+        data = cls.either(data, train_dataloaders=train_dataloaders)
+        val = cls.either(val, val_dataloaders=val_dataloaders)
+        if data is None:
+            raise ValueError("Give select the model's training loader, data set or frame.")
+
+        def loader(rows: Any) -> Any:
+            if isinstance(rows, pd.DataFrame):
+                rows = TimeSeriesDataSet.from_parameters(model.dataset_parameters, rows)
+            return rows.to_dataloader(train=False) if isinstance(rows, TimeSeriesDataSet) else rows
+
+        given = {} if val is None else {"val": loader(val)}
+        if hasattr(data, "train_dataloader"):
+            return model, UserData(data, given)
+        return model, UserData(None, {"val": [], "train": loader(data)} | given)
+
+    def _read(self, name: str, loader: Any) -> None:
+        """An untouched model may train on windows of random lengths. They are read whole."""
+        if not self.is_mirrored and getattr(loader.dataset, "randomize_length", None) is not None:
+            loader = copy.copy(loader)
+            vars(loader)["dataset"] = copy.copy(loader.dataset)
+            loader.dataset.randomize_length = None
+        super()._read(name, loader)
 
     def items(self, loader: DataLoader[Any]) -> np.ndarray:
         dataset, items = loader.dataset, super().items(loader)
         if not isinstance(dataset, TimeSeriesDataSet):
-            raise TypeError(
-                f"A pytorch-forecasting model needs the loader of a TimeSeriesDataSet, and got "
-                f"that of a {type(dataset).__name__}. For other data, use MirrorDataModule.wrap."
-            )
-        if dataset.randomize_length is not None:
+            raise TypeError(OTHER_DATA.format(type(dataset).__name__))
+        if self.is_mirrored and dataset.randomize_length is not None:
             raise ValueError(RANDOM_LENGTHS)
         with self.expecting():
             index = dataset.decoded_index.iloc[items]
@@ -93,6 +133,14 @@ class ForecastingSource(LibrarySource):
             ),
             *(slot for slot in slots if set(slot.columns) - {UNREAD}),
         ]
+        self.has_wide_features = columns.has_wide_features
+        self.timing = Timing(
+            dataset.target_names,
+            n_past,
+            self._horizon,
+            static=[*(dataset.static_reals or ()), *(dataset.static_categoricals or ())],
+            delays={name: _delay(name) for name in dataset.lagged_variables},
+        )
         return Contents(
             Form(tuple(slots)),
             (1, 0),
@@ -103,26 +151,26 @@ class ForecastingSource(LibrarySource):
             },
             tuple(columns.codes),
             is_ordered=True,
+            weights=(1, 1),
         )
 
     def with_target(self, batch: Any) -> Any:
         inputs, (targets, weights) = batch
         horizon = getattr(self, "_horizon", None) or int(inputs["decoder_lengths"].max())
-        return inputs, (_whole(_listed(targets), inputs, horizon), weights)
+        targets = _whole(_listed(targets), inputs, horizon)
+        shares = (torch.arange(horizon) < inputs["decoder_lengths"][:, None]).float()[:, :, None]
+        if weights is not None:
+            shares = shares * _whole([weights], inputs, horizon)
+        loss = getattr(self.module, "loss", None)
+        if isinstance(loss, MultiLoss):
+            shares = shares * torch.as_tensor(loss.weights)
+        return inputs, (targets, shares.expand(targets.shape))
 
     def forecast(self, module: Any, batch: Any) -> Tensor:
         inputs = batch[0]
         losses = module.loss.metrics if isinstance(module.loss, MultiLoss) else [module.loss]
         pairs = zip(losses, _listed(module(inputs)["prediction"]), strict=True)
         return _whole([_point(*pair) for pair in pairs], inputs, self._horizon)
-
-    @contextmanager
-    def while_fitting(self, module: Any, serve: Serve) -> Iterator[None]:
-        trainer = module.trainer
-        yield
-        # The usual next step is load_from_checkpoint and predict, which no callback sees.
-        if trainer.is_global_zero and getattr(trainer.checkpoint_callback, "best_model_path", None):
-            warn(UNGATED.format("a model loaded from its checkpoints predicts without that gate"))
 
 
 def _unknown(dataset: Any) -> set[str]:
@@ -136,9 +184,14 @@ def _unknown(dataset: Any) -> set[str]:
     lags = {
         name
         for name, variable in dataset.lagged_variables.items()
-        if variable in given and int(name.rpartition("_")[2]) < dataset.max_prediction_length
+        if variable in given and _delay(name) < dataset.max_prediction_length
     }
     return given | lags | {name for name, group in groups.items() if group in given}
+
+
+def _delay(name: str) -> int:
+    """The 7 of "rain_lagged_by_7"."""
+    return int(name.rpartition("_")[2])
 
 
 def _made(dataset: Any) -> set[str]:

@@ -13,6 +13,8 @@ from torch.utils.data import DataLoader
 from ..batches.form import Form, Slot
 from ..batches.gathering import Contents
 from ..batches.source import Serve
+from ..core.arguments import quoted
+from ..plugin.sources.user_data import UserData
 from .base import LibrarySource
 from .columns import Columns
 
@@ -23,14 +25,55 @@ NORM_ROWS = 1024
 
 
 class TabularSource(LibrarySource):
-    """Batch normalisation of the inputs would stretch a shut gate's column back to full size.
+    """A row is one row of the table.
 
-    So it is held at the mean and variance of the real rows.
+    Batch normalisation of the inputs would stretch a shut gate's column back to full size. So
+    mirrored training holds it at the mean and variance of the real rows.
     """
 
     package, tried = "pytorch-tabular", "1.2.0"
     gates_evaluation = True
     settled = ("input", "channels_first", "feature_names")
+    how_to_validate = (
+        "Give fit, or select, a validation frame, or set DataConfig's validation_split."
+    )
+
+    @classmethod
+    def trained(
+        cls,
+        model: Any,
+        data: Any = None,
+        val: Any = None,
+        *,
+        train: Any = None,
+        validation: Any = None,
+    ) -> tuple[Any, UserData]:
+        """The frames are by default those of the fit, and are then split as they were."""
+        if not hasattr(model, "prepare_dataloader"):
+            raise TypeError("Give select the TabularModel, which holds the encoders and scalers.")
+        if not hasattr(model, "datamodule"):
+            raise ValueError("This TabularModel has not been fitted.")
+        train, validation = cls.either(data, train=train), cls.either(val, validation=validation)
+        own = model.datamodule
+        frames = {"train": train, "val": validation}
+        try:
+            loaders = {"train": own.train_dataloader(), "val": own.val_dataloader()}
+        except (AttributeError, FileNotFoundError, RuntimeError):
+            if train is None:
+                raise ValueError(
+                    "This model was saved without its rows. Give select its frames."
+                ) from None
+            loaders = {"val": []}
+        else:
+            if train is not None and validation is None:
+                frames |= _as_split(train, *(loader.dataset.index for loader in loaders.values()))
+                loaders["val"] = []
+        for stage, frame in frames.items():
+            if frame is not None:
+                if missing := [name for name in own.target if name not in frame]:
+                    raise ValueError(f"The frame lacks the target {quoted(missing)}.")
+                loaders[stage] = own.prepare_inference_dataloader(frame)
+        return model.model, UserData(None, loaders)
 
     def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
         dataset: Any = loader.dataset
@@ -48,7 +91,17 @@ class TabularSource(LibrarySource):
             ("target",),
             columns.design_options(self.options),
             codes=tuple(columns.codes),
+            weights=("weights",),
         )
+
+    def with_target(self, batch: Any) -> Any:
+        """A cross-entropy may weigh the classes, and ignore one."""
+        target, loss = batch["target"], getattr(self.module, "loss", None)
+        weights = torch.ones(target.shape)
+        if isinstance(loss, nn.CrossEntropyLoss):
+            weights = weights if loss.weight is None else loss.weight.cpu()[target]
+            weights = weights * (target != loss.ignore_index)
+        return batch | {"weights": weights}
 
     def forecast(self, module: Any, batch: Any) -> Tensor:
         outputs = module(batch)
@@ -71,11 +124,11 @@ class TabularSource(LibrarySource):
 
     @torch.no_grad()
     def check_model(self, module: nn.Module) -> None:
-        """Also sets those statistics, unless the model has been trained already."""
+        """For mirrored training it sets those statistics, unless the model has been trained."""
         fresh = {
             layer: norm for layer, norm in _input_norms(module) if not norm.num_batches_tracked
         }
-        if not fresh:
+        if not (fresh and self.is_mirrored):
             return
         seen: dict[nn.Module, list[Tensor]] = {layer: [] for layer in fresh}
         split, weight = self.training(), next(iter(fresh.values())).running_mean
@@ -94,6 +147,13 @@ class TabularSource(LibrarySource):
                 norm.running_mean.copy_(mean)
                 norm.running_var.copy_(variance)
                 norm.num_batches_tracked += 1
+
+
+def _as_split(frame: Any, training: Any, validation: Any) -> dict[str, Any]:
+    """The fit's own split, if this is the frame that it took its validation rows from."""
+    both = training.append(validation)
+    is_whole = both.is_unique and len(both) == len(frame) and both.isin(frame.index).all()
+    return {"train": frame.loc[training], "val": frame.loc[validation]} if is_whole else {}
 
 
 def _input_norms(module: nn.Module) -> list[tuple[nn.Module, Any]]:

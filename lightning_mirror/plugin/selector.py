@@ -7,7 +7,8 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import torch
 from torch import Tensor
@@ -35,7 +36,7 @@ from .explaining import borrowed
 from .learning import Learning
 from .publishing import publish, repeat_warnings
 from .sources.contents import InputOptions
-from .sources.registry import source_for
+from .sources.registry import is_saved_with_model, source_for
 from .sources.trainer_data import serving_datamodule
 from .sources.user_data import user_data
 from .trainers import (
@@ -102,6 +103,7 @@ class SelectorMixin(Base):
         self._fitted: dict[str, Any] = {}
         self._attachment = ExitStack()
         self._selection: Selection | None = None
+        self._selections: list[Selection] = []
         self._address = Address(self)
         self._learning: Learning | None = None
         self._untouched: UntouchedFit | None = None
@@ -111,12 +113,20 @@ class SelectorMixin(Base):
         left = {"mirroring": None, "_learning": None, "_untouched": None, "_attachment": None}
         # Plain values only, since Darts refuses to load any class that it was not told of.
         plain = {"_selection": self._stored_selection(), "_address": vars(self._address)}
-        return self.__dict__ | left | plain
+        return self.__dict__ | left | plain | {"_selections": []}
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # An untouched model needs no selector, and its file must open without this package.
+        if is_saved_with_model() and not (self._fitted or self._is_mirrored(None)):
+            return import_module("pytorch_lightning").Callback, ()
+        return super().__reduce_ex__(protocol)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Before release 0.3 all training was mirrored.
         vars(self).update(
-            {"training": "mirrored"} | state, _attachment=ExitStack(), _untouched=None
+            {"training": "mirrored", "_selections": []} | state,
+            _attachment=ExitStack(),
+            _untouched=None,
         )
         if isinstance(state.get("_address"), dict):
             self._selection, self._address = None, object.__new__(Address)
@@ -127,6 +137,11 @@ class SelectorMixin(Base):
     def selection(self) -> Selection | None:
         """The result of the last fit, on every rank and in the parent; None before that."""
         return self._selection
+
+    @property
+    def selections(self) -> list[Selection]:
+        """Every result so far, in order: one for each model, or for each refit of a backtest."""
+        return list(self._selections)
 
     def select(
         self,
@@ -167,6 +182,7 @@ class SelectorMixin(Base):
                 module, rows, self._wrap_options(), self._settings(), self._borrowed
             )
         self._selection = selection
+        self._selections.append(selection)
         repeat_warnings(selection)
         return selection
 
@@ -255,6 +271,8 @@ class SelectorMixin(Base):
         if self.weights == "best" and not (has_best or _is_quick(trainer)):
             raise ValueError('weights="best" needs a ModelCheckpoint(monitor=...) callback.')
         self._learning = self._untouched = None
+        if source_for(pl_module).skips(trainer):
+            return
         if self._is_mirrored(
             serving_datamodule(trainer), bool(trainer.global_step) and "run" in self._fitted
         ):
@@ -377,6 +395,8 @@ class SelectorMixin(Base):
     def on_fit_end(self, trainer: Trainer, pl_module: Module) -> None:
         if self._learning is not None:
             self._learning.end()
+        elif self._untouched is None:
+            return
         if trainer.global_step == 0:
             warn("No training step was taken, so there is no selection.")
             return
@@ -413,6 +433,7 @@ class SelectorMixin(Base):
 
     def _set(self, selection: Selection | None, trainer: Trainer) -> None:
         self._selection = selection
+        self._selections += [] if selection is None else [selection]
         self._address.send(self._stored_selection() | self._fitted, self, trainer)
 
     def receive(self, content: dict[str, Any]) -> None:
@@ -420,6 +441,7 @@ class SelectorMixin(Base):
         self._fitted = {key: value for key, value in content.items() if key != "selection"}
         self._selection = None
         self.load_state_dict(content)
+        self._selections += [] if self._selection is None else [self._selection]
 
     def _stored_selection(self) -> dict[str, Any]:
         # Nothing until there is a result, or loading an early checkpoint would wipe it.

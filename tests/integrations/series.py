@@ -1,11 +1,13 @@
 """A small panel with known drivers, and checks that all libraries share."""
 
+import random
 import warnings
 from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from lightning_mirror import MirrorSelector, MirrorWarning
 
@@ -32,6 +34,53 @@ def panel(lengths=(300,), code_effect=0.0, static_effect=0.0, seed=0):
 
 def selector(**options):
     return MirrorSelector(**{"filename": None, "verbose": False, "n_draws": 2, **options})
+
+
+def mirrored(**options):
+    return selector(training="mirrored", **options)
+
+
+both_trainings = pytest.mark.parametrize("training", ["untouched", "mirrored"])
+
+
+def random_state():
+    return random.random(), np.random.rand(), torch.rand(1).item()
+
+
+def assert_same_modules(one, other):
+    """Weights and buffers to the bit, and no hook or attribute that the other lacks."""
+    torch.testing.assert_close(one.state_dict(), other.state_dict(), rtol=0, atol=0)
+    for first, second in zip(one.modules(), other.modules(), strict=True):
+        assert vars(first).keys() == vars(second).keys()
+        hooks = [name for name in vars(first) if name.endswith("_hooks")]
+        assert [len(vars(first)[n]) for n in hooks] == [len(vars(second)[n]) for n in hooks]
+
+
+def assert_same_selection(one, other):
+    assert (one.names, one.lags) == (other.names, other.lags)
+    np.testing.assert_allclose(one.statistics, other.statistics, rtol=1e-5)
+    np.testing.assert_allclose(one.p_values, other.p_values, rtol=1e-3, atol=1e-12)
+
+
+def delays(selection, name):
+    """The claimed ranges, in steps before the first forecast step."""
+    asked = selection.question
+    offset = asked["lag_offset"] - asked["forecast_steps"] + 1
+    return [(nearest + offset, furthest + offset) for nearest, furthest in selection.lags[name]]
+
+
+def with_odd_period(frame):
+    """A fifth of the rows, in which y follows "offer" alone, get a weight of 0."""
+    is_odd = frame["time"].between(100, 159)
+    y = frame["y"].mask(is_odd, 6 * frame["offer"])
+    return frame.assign(y=y, weight=(~is_odd).astype(np.float32))
+
+
+@contextmanager
+def no_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", MirrorWarning)
+        yield
 
 
 def warns_of_gate():

@@ -74,6 +74,11 @@ class LoaderSource(HookedSource):
             raise TypeError("select() needs the model's training data: a loader or a datamodule.")
         return model, user_data(data, val=val)
 
+    @classmethod
+    def skips(cls, trainer: Trainer) -> bool:
+        """Whether this is one of a library's many refits, and too small to select from."""
+        return False
+
     def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
         """What the training loader's batches hold. ``batch`` is one of them."""
         return plain_contents(batch, self.options, self.reading)

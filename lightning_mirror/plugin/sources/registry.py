@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from importlib import import_module
 
 from .loaders import LoaderSource
 
 ADAPTERS: dict[str, str] = {
     "darts": "darts:DartsSource",
+    "gluonts": "gluonts:GluonSource",
     "neuralforecast": "neuralforecast:NeuralForecastSource",
     "pytorch_forecasting": "pytorch_forecasting:ForecastingSource",
     "pytorch_tabular": "pytorch_tabular:TabularSource",
@@ -24,3 +26,19 @@ def source_for(module: object) -> type[LoaderSource]:
             )
             return found
     return LoaderSource
+
+
+def is_called_from(package: str, function: str) -> bool:
+    """Whether a function of that name, in that package, is running. No hook tells a callback."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        home = frame.f_globals.get("__name__", "")
+        if frame.f_code.co_name == function and home.partition(".")[0] == package:
+            return True
+        frame = frame.f_back
+    return False
+
+
+def is_saved_with_model() -> bool:
+    """Whether a library is pickling a model's callbacks into its file."""
+    return is_called_from("darts", "save") or is_called_from("pytorch_tabular", "save_model")
