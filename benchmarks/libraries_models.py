@@ -1,20 +1,15 @@
-"""One way to fit and forecast in each library, with its defaults apart from size and length."""
+"""One way to fit in each library, with its defaults apart from size and length."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 QUIET |= {"accelerator": "cpu", "devices": 1}
-
-Forecast = Callable[[pd.DataFrame], np.ndarray]
-"""From a later stretch of one series to (windows, horizon) forecasts, one for each whole window."""
 
 
 @dataclass(frozen=True)
@@ -23,20 +18,30 @@ class Job:
 
     frame: pd.DataFrame
     past: list[str]
-    known: list[str] = field(default_factory=list)
+    known: list[str]
+    val_size: int
+    seed: int
     lookback: int = 8
     horizon: int = 2
-    steps: int = 150
+    steps: int = 100
     batch_size: int = 64
-    seed: int = 0
 
     @property
     def epochs(self) -> int:
         spare = self.frame["series"].nunique() * (self.lookback + self.horizon)
-        return max(1, round(self.steps * self.batch_size / (len(self.frame) - spare)))
+        return max(1, round(self.steps * self.batch_size / (len(self.training) - spare)))
+
+    @property
+    def training(self) -> pd.DataFrame:
+        return self.frame.groupby("series").head(-self.val_size)
+
+    @property
+    def validation(self) -> pd.DataFrame:
+        """The last ``val_size`` steps of each series, and the lookback before them."""
+        return self.frame.groupby("series").tail(self.val_size + self.lookback)
 
 
-def darts(name: str, job: Job, callbacks: list[Any]) -> Forecast:
+def darts(name: str, job: Job, callbacks: list[Any]) -> None:
     from darts import TimeSeries, models
     from darts.utils.likelihood_models import GaussianLikelihood
 
@@ -44,16 +49,15 @@ def darts(name: str, job: Job, callbacks: list[Any]) -> Forecast:
         parts = (part for _, part in frame.groupby("series"))
         return [TimeSeries.from_dataframe(p, "time", columns) for p in parts] if columns else None
 
-    def covariates(frame: pd.DataFrame) -> dict[str, Any]:
-        roles = {"past_covariates": job.past, "future_covariates": job.known}
-        return {role: series(frame, columns) for role, columns in roles.items()}
+    def data(frame: pd.DataFrame, prefix: str) -> dict[str, Any]:
+        roles = {"series": ["y"], "past_covariates": job.past, "future_covariates": job.known}
+        return {prefix + role: series(frame, columns) for role, columns in roles.items()}
 
     kind, options = {
         "tide": (models.TiDEModel, {"hidden_size": 32}),
         "lstm": (models.BlockRNNModel, {"model": "LSTM"}),
         "tcn": (models.TCNModel, {"num_filters": 16}),
-        "tft": (models.TFTModel, {"hidden_size": 8, "add_relative_index": True}),
-        "deepar": (models.RNNModel, {"model": "LSTM", "likelihood": GaussianLikelihood()}),
+        "rnn": (models.RNNModel, {"model": "LSTM", "likelihood": GaussianLikelihood()}),
     }[name]
     if kind is models.RNNModel:
         options["training_length"] = job.lookback + job.horizon
@@ -67,27 +71,15 @@ def darts(name: str, job: Job, callbacks: list[Any]) -> Forecast:
         pl_trainer_kwargs={"callbacks": callbacks, **QUIET},
         **options,
     )
-    model.fit(series(job.frame, ["y"]), **covariates(job.frame))
-
-    def forecast(frame: pd.DataFrame) -> np.ndarray:
-        (target,), starts = series(frame, ["y"]), range(len(frame) - job.lookback - job.horizon + 1)
-        pasts = [target[start : start + job.lookback] for start in starts]
-        given = {role: one and one * len(pasts) for role, one in covariates(frame).items()}
-        return np.array([one.values()[:, 0] for one in model.predict(job.horizon, pasts, **given)])
-
-    return forecast
+    model.fit(**data(job.training, ""), **data(job.validation, "val_"))
 
 
-def neuralforecast(name: str, job: Job, callbacks: list[Any]) -> Forecast:
+def neuralforecast(name: str, job: Job, callbacks: list[Any]) -> None:
     from neuralforecast import NeuralForecast, models
-    from neuralforecast.tsdataset import TimeSeriesDataset
 
     kind, options = {
         "nhits": (models.NHITS, {"mlp_units": 3 * [[32, 32]]}),
-        "lstm": (models.LSTM, {"encoder_hidden_size": 32, "decoder_hidden_size": 32}),
-        "tft": (models.TFT, {"hidden_size": 8}),
-        "tide": (models.TiDE, {"hidden_size": 32}),
-        "deepar": (models.DeepAR, {"lstm_hidden_size": 32}),
+        "deepar": (models.DeepAR, {"lstm_hidden_size": 32, "trajectory_samples": 4}),
     }[name]
     model = kind(
         h=job.horizon,
@@ -103,28 +95,19 @@ def neuralforecast(name: str, job: Job, callbacks: list[Any]) -> Forecast:
     )
     columns = ["series", "time", "y", *job.past, *job.known]
     forecaster = NeuralForecast([model], freq=1)
-    forecaster.fit(job.frame[columns], id_col="series", time_col="time")
-
-    def forecast(frame: pd.DataFrame) -> np.ndarray:
-        dataset = TimeSeriesDataset.from_df(frame[columns], id_col="series", time_col="time")[0]
-        (fitted,) = forecaster.models
-        fitted.set_test_size(len(frame) - job.lookback)
-        return fitted.predict(dataset)[:, 0].reshape(-1, job.horizon)
-
-    return forecast
+    forecaster.fit(job.frame[columns], val_size=job.val_size, id_col="series", time_col="time")
 
 
-def pytorch_forecasting(name: str, job: Job, callbacks: list[Any]) -> Forecast:
+def pytorch_forecasting(name: str, job: Job, callbacks: list[Any]) -> None:
     import lightning as L
     import pytorch_forecasting as library
 
     kind, options = {
-        "tft": (library.TemporalFusionTransformer, {}),
         "nhits": (library.NHiTS, {"hidden_size": 32}),
         "deepar": (library.DeepAR, {"hidden_size": 32}),
     }[name]
     dataset = library.TimeSeriesDataSet(
-        job.frame,
+        job.training,
         time_idx="time",
         target="y",
         group_ids=["series"],
@@ -134,18 +117,11 @@ def pytorch_forecasting(name: str, job: Job, callbacks: list[Any]) -> Forecast:
         time_varying_unknown_reals=["y", *job.past],
     )
     L.seed_everything(job.seed, verbose=False)
-    model, settings = (
-        kind.from_dataset(dataset, **options),
-        {"enable_checkpointing": False, **QUIET},
-    )
-    trainer = L.Trainer(max_epochs=job.epochs, callbacks=callbacks, **settings)
-    trainer.fit(model, dataset.to_dataloader(batch_size=job.batch_size))
-
-    def forecast(frame: pd.DataFrame) -> np.ndarray:
-        later = library.TimeSeriesDataSet.from_dataset(dataset, frame, stop_randomization=True)
-        return model.predict(later, batch_size=256, trainer_kwargs=settings).numpy()
-
-    return forecast
+    later = library.TimeSeriesDataSet.from_dataset(dataset, job.validation)
+    # Its data set takes longer to read than its models to train, so these get half the epochs.
+    settings = {"max_epochs": -(-job.epochs // 2), "enable_checkpointing": False, **QUIET}
+    loaders = dataset.to_dataloader(batch_size=job.batch_size), later.to_dataloader(train=False)
+    L.Trainer(callbacks=callbacks, **settings).fit(kind.from_dataset(dataset, **options), *loaders)
 
 
 def pytorch_tabular(name: str, job: Job, callbacks: list[Any]) -> None:
@@ -164,20 +140,20 @@ def pytorch_tabular(name: str, job: Job, callbacks: list[Any]) -> None:
         verbose=False,
         suppress_lightning_logger=True,
     )
-    model.fit(job.frame, callbacks=callbacks, seed=job.seed)
+    model.fit(job.training, job.frame.tail(job.val_size), callbacks=callbacks, seed=job.seed)
 
 
 LIBRARIES = {
     "darts": darts,
     "neuralforecast": neuralforecast,
     "pytorch-forecasting": pytorch_forecasting,
-    "pytorch-tabular": pytorch_tabular,
+    "tabular": pytorch_tabular,
 }
 
 
-def fit(library: str, name: str, job: Job, callbacks: list[Any]) -> Any:
+def fit(library: str, name: str, job: Job, callbacks: list[Any]) -> None:
     logging.disable(logging.WARNING)
     try:
-        return LIBRARIES[library](name, job, callbacks)
+        LIBRARIES[library](name, job, callbacks)
     finally:
         logging.disable(logging.NOTSET)

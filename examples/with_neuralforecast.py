@@ -1,4 +1,4 @@
-"""Select the historic covariates of a neuralforecast model, then refit it on those."""
+"""Select the historic covariates of a neuralforecast model as it trains, then fit a smaller one."""
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,19 @@ frame = frame.dropna().astype("float32").reset_index(drop=True)
 frame = frame.assign(unique_id="a", ds=frame.index)
 
 
-def fit(covariates, callbacks):
+def fit(roles, callbacks):
     size = {"mlp_units": 3 * [[32, 32]], "max_steps": 100, "windows_batch_size": 128}
     trainer = {"callbacks": callbacks, "enable_progress_bar": False, "logger": False}
-    model = NHITS(h=2, input_size=8, hist_exog_list=covariates, **size, **trainer)
-    forecaster = NeuralForecast([model], freq=1)
-    forecaster.fit(frame)
+    forecaster = NeuralForecast([NHITS(h=2, input_size=8, **roles, **size, **trainer)], freq=1)
+    forecaster.fit(frame, val_size=120)
     return forecaster
 
 
+roles = {"hist_exog_list": names}
 selector = MirrorSelector(fdr=0.1, filename=None)
-fit(names, [selector])
+forecaster = fit(roles, [selector])
 print(selector.selection)
+print(forecaster.predict())
 
-print(fit(selector.selection.names, []).predict())
+small = fit(selector.selection.keep_covariates(**roles), [])
+print(small.predict())

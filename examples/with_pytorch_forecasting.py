@@ -1,4 +1,4 @@
-"""Select the variables of a pytorch-forecasting model, then refit it on those."""
+"""Select the variables of a pytorch-forecasting model as it trains, then fit a smaller one."""
 
 import lightning as L
 import numpy as np
@@ -16,23 +16,28 @@ frame = frame.assign(series="a", time=frame.index)
 QUIET = {"enable_progress_bar": False, "enable_checkpointing": False, "logger": False}
 
 
-def fit(covariates, callbacks):
-    dataset = TimeSeriesDataSet(
-        frame,
+def fit(roles, callbacks):
+    training = TimeSeriesDataSet(
+        frame[:480],
         time_idx="time",
         target="y",
         group_ids=["series"],
         max_encoder_length=8,
         max_prediction_length=2,
-        time_varying_unknown_reals=["y", *covariates],
+        **roles,
     )
-    model = NHiTS.from_dataset(dataset, hidden_size=32)
-    L.Trainer(max_epochs=4, callbacks=callbacks, **QUIET).fit(model, dataset.to_dataloader())
+    validation = TimeSeriesDataSet.from_dataset(training, frame, min_prediction_idx=480)
+    model = NHiTS.from_dataset(training, hidden_size=32)
+    trainer = L.Trainer(max_epochs=4, callbacks=callbacks, **QUIET)
+    trainer.fit(model, training.to_dataloader(), validation.to_dataloader(train=False))
     return model
 
 
+roles = {"time_varying_unknown_reals": ["y", *names]}
 selector = MirrorSelector(fdr=0.1, filename=None)
-fit(names, [selector])
+model = fit(roles, [selector])
 print(selector.selection)
+print(model.predict(frame, trainer_kwargs=dict(QUIET)))
 
-print(fit(selector.selection.names, []).predict(frame, trainer_kwargs=QUIET))
+small = fit(selector.selection.keep_covariates(**roles), [])
+print(small.predict(frame, trainer_kwargs=dict(QUIET)))

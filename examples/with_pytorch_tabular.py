@@ -1,4 +1,4 @@
-"""Select the columns of a pytorch-tabular model, then refit it on those."""
+"""Select the columns of a pytorch-tabular model as it trains, then fit a smaller one."""
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,9 @@ frame = pd.DataFrame(rng.normal(size=(600, 8)), columns=names)
 frame["y"] = frame["sensor_2"] - frame["sensor_5"] + rng.normal(size=600) / 2
 
 
-def fit(columns, callbacks):
+def fit(roles, callbacks):
     model = TabularModel(
-        data_config=DataConfig(target=["y"], continuous_cols=columns),
+        data_config=DataConfig(target=["y"], **roles),
         model_config=CategoryEmbeddingModelConfig(task="regression"),
         optimizer_config=OptimizerConfig(),
         trainer_config=TrainerConfig(progress_bar="none", checkpoints=None, load_best=False),
@@ -26,8 +26,11 @@ def fit(columns, callbacks):
     return model
 
 
+roles = {"continuous_cols": names}
 selector = MirrorSelector(fdr=0.1, filename=None)
-fit(names, [selector])
+model = fit(roles, [selector])
 print(selector.selection)
+print(model.predict(frame.tail(2)))
 
-print(fit(selector.selection.names, []).predict(frame.tail(2)))
+small = fit(selector.selection.keep_covariates(**roles), [])
+print(small.predict(frame.tail(2)))
