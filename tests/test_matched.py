@@ -42,7 +42,9 @@ def correlation(first, second):
 
 def donors(lengths, rng, n_features=5, n_sets=4):
     series = np.repeat(np.arange(len(lengths)), lengths)
-    shifts = Donors(series, None, n_features, n_sets, rng)
+    shifts = Donors(
+        make_design(rng.random((len(series), n_features)), series=series), None, n_sets, rng
+    )
     return series, shifts(torch.arange(len(series))).flatten(1).numpy().T
 
 

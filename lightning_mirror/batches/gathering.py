@@ -91,26 +91,27 @@ def gather(
         windows, rows = form.assemble(whole), np.arange(n_rows)
         # Made-up steps may differ in their last digit from one machine to another.
         identity = _digest(parts) if padding else ""
-    order = np.arange(n_rows)
+    main, labels = form.slots[0], contents.design_options.get("series")
+    evidence = None if form.is_whole(main) else windows[:, main.steps][:, :, main.columns]
     if training is not None:
-        return Split(
-            training.design.with_windows(windows, rows),
-            form,
-            read,
-            targets,
-            padding,
-            weights,
-            contents.target,
-        ), order
+        design = reading.recipe.further_rows(
+            training.design,
+            windows,
+            rows,
+            labels=labels if contents.is_ordered else None,
+            evidence=evidence,
+        )
+        split = Split(design, form, read, targets, padding, weights, contents.target)
+        return split, np.arange(n_rows)
 
     design = make_design(windows, rows=rows, is_scattered=True, **contents.design_options)
-    main = form.slots[0]
     design, order = reading.recipe.arranged(
         design,
-        has_labels=contents.design_options.get("series") is not None,
+        has_labels=labels is not None,
         is_ordered=contents.is_ordered,
         is_padded=bool(padding),
-        evidence=None if form.is_whole(main) else windows[:, main.steps][:, :, main.columns],
+        evidence=evidence,
+        horizon=1 if targets is None or targets.ndim < 2 else targets.shape[1],
     )
     design = _annotated(design, contents, reading, padding, identity)
     numbers = torch.as_tensor(order.copy())

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.arrange import arranged
+from ..data.arrange import arranged, further_rows
 from ..data.design import Design
 from ..data.padding import find_padding
 from ..mirrors import MIRRORS, Mirror
@@ -24,6 +24,7 @@ class Recipe:
     labels_of = staticmethod(labels_of)
     find_padding = staticmethod(find_padding)
     arranged = staticmethod(arranged)
+    further_rows = staticmethod(further_rows)
 
     # Whether controls keep their own values while a model is explained.
     keeps_controls = True

@@ -1,8 +1,10 @@
-"""Putting a design's rows in time order, and setting its calendar columns aside."""
+"""Putting a design's rows in time order and on a clock, and setting its calendar columns aside."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from ..core.arguments import quoted
 from .calendar import is_calendar
 from .design import CONTROL, Design
 from .order import FIRST, Order, recover_order
+from .panel import find_sharing
 
 # Windows whose steps correlate above the first figure, while rows correlate below the second,
 # may have been shuffled.
@@ -29,15 +32,57 @@ NO_ORDER = (
 )
 
 
-def arranged(
+def arranged(design: Design, *, horizon: int = 1, **known: Any) -> tuple[Design, np.ndarray]:
+    """The design in time order, and for each of its rows the position that it had.
+
+    ``horizon`` is the number of steps that a target spans, and ``known`` is for ``in_time_order``.
+    """
+    design, found, by_series = in_time_order(design, **known)
+    advance = _advances(design, found, by_series, known.get("is_ordered", False))
+    design = _timed(replace(design, horizon=horizon), advance)
+    design = without_calendars(design, _follows_time(design, advance))
+    return _with_tested_sharing(design), found.rows[by_series]
+
+
+def further_rows(
+    training: Design,
+    windows: np.ndarray,
+    rows: np.ndarray,
+    *,
+    labels: Any = None,
+    evidence: np.ndarray | None = None,
+) -> Design:
+    """Other rows of the training columns, in the order given, with their series and times.
+
+    ``labels`` name the series of rows that are in time order. Otherwise their overlap tells.
+    """
+    design, given = training.with_windows(windows, rows), np.arange(len(rows))
+    if labels is not None and np.shape(labels) == given.shape:
+        is_first = np.append(True, np.asarray(labels)[1:] != np.asarray(labels)[:-1])
+        found: Order | None = Order(given, np.where(is_first, FIRST, training.stride))
+    else:
+        found = recover_order(windows if evidence is None else evidence, rows)
+    if found is None and training.sharing is None:
+        return design
+    found = found or Order(given, np.full(len(rows), FIRST))
+    design = replace(design.subset(found.rows), series=found.series)
+    if training.sharing is None:
+        design = replace(design, times=_times(design, found.advance))
+    else:
+        design = _with_tested_sharing(_timed(design, found.advance, training.sharing.columns))
+    design = design.subset(np.argsort(found.rows))
+    return design.with_series(np.cumsum(np.diff(design.series, prepend=design.series[0]) != 0))
+
+
+def in_time_order(
     design: Design,
     *,
     has_labels: bool,
     is_ordered: bool = False,
     is_padded: bool = False,
     evidence: np.ndarray | None = None,
-) -> tuple[Design, np.ndarray]:
-    """The design in time order, and for each of its rows the position that it had.
+) -> tuple[Design, Order, np.ndarray]:
+    """The sorted design, the order that was found, and the permutation of that by series.
 
     Args:
         design: with its rows as they were given.
@@ -52,9 +97,8 @@ def arranged(
     order = found or Order(given, np.full(len(given), 1 if is_ordered else design.n_steps))
     series, notes = (design.series[order.rows] if has_labels else order.series), []
     by_series = np.argsort(series, kind="stable")
-    rows, advance, series = order.rows[by_series], order.advance[by_series], series[by_series]
+    rows, series = order.rows[by_series], series[by_series]
     series = series - series[0]
-    advance[np.diff(series, prepend=-1) != 0] = FIRST
     if (rows != given).any():
         design = replace(design, windows=design.windows[design.rows[rows]], rows=given)
         notes.append("The rows were put in time order, by their overlap and any series labels.")
@@ -63,7 +107,44 @@ def arranged(
     design = replace(design, series=series, notes=(*design.notes, *notes))
     if found is None and not (is_ordered or is_padded) and _may_be_shuffled(design):
         design = replace(design, doubts=(*design.doubts, NO_ORDER))
-    return _without_calendars(design, advance), rows
+    return design, order, by_series
+
+
+def _advances(design: Design, found: Order, by_series: np.ndarray, is_ordered: bool) -> np.ndarray:
+    """The steps from the row before; FIRST where a series starts or a gap is of unknown length."""
+    if is_ordered:
+        advance = np.diff(design.rows, prepend=0)
+        # Only a table numbers its rows by time across gaps that are longer than a window.
+        is_known = (advance < max(design.n_steps, 2)) | bool(design.question)
+    else:
+        advance = np.diff(np.cumsum(found.advance.clip(0))[by_series], prepend=0)
+        is_known = np.diff(found.series[by_series], prepend=-1) == 0
+    is_known &= (np.diff(design.series, prepend=-1) == 0) & (advance >= 0)
+    return np.where(is_known, advance, FIRST)
+
+
+def _times(design: Design, advance: np.ndarray) -> np.ndarray:
+    times = np.cumsum(np.where(advance == FIRST, design.n_steps, advance))
+    return np.asarray(times - times[np.searchsorted(design.series, design.series)])
+
+
+def _timed(design: Design, advance: np.ndarray, expected: np.ndarray | None = None) -> Design:
+    times, segments = _times(design, advance), np.cumsum(advance == FIRST) - 1
+    sharing = find_sharing(
+        design.windows, design.rows, segments, times, design.feature_of, expected
+    )
+    stride = int(np.median(advance[advance > 0])) if (advance > 0).any() else design.n_steps
+    return replace(
+        design, times=sharing.times if sharing else times, sharing=sharing, stride=stride
+    )
+
+
+def _with_tested_sharing(design: Design) -> Design:
+    if design.sharing is None:
+        return design
+    columns = design.sharing.columns & (design.feature_of != CONTROL) & ~design.hidden
+    sharing = replace(design.sharing, columns=columns) if columns.any() else None
+    return replace(design, sharing=sharing)
 
 
 def _may_be_shuffled(design: Design) -> bool:
@@ -85,18 +166,34 @@ def _may_be_shuffled(design: Design) -> bool:
     return memory(now[:, 1], now[:, 0]) > WINDOW_MEMORY and between < ROW_MEMORY
 
 
-def _without_calendars(design: Design, advance: np.ndarray) -> Design:
-    """A feature that is all calendar keeps its name, but its columns become controls."""
-    members = design.members()
+def _follows_time(design: Design, advance: np.ndarray) -> Callable[[int], bool]:
+    """A shared column is read once a time step. Copies in other series would pass for cycles."""
+    tests = [calendar_test(design, advance)] * len(design.columns)
+    if (sharing := design.sharing) is not None:
+        for columns in sharing.patterns():
+            rows = np.unique(sharing.cells(columns), return_index=True)[1]
+            is_first = np.diff(sharing.source_of(columns)[rows], prepend=-1) != 0
+            once = np.where(is_first, FIRST, np.diff(sharing.times[rows], prepend=0))
+            test = calendar_test(design.subset(rows), once)
+            for column in columns:
+                tests[column] = test
+    return lambda column: tests[column](column)
+
+
+def calendar_test(design: Design, advance: np.ndarray) -> Callable[[int], bool]:
+    """Whether a column, read step by step from the windows, is a function of time."""
     n_new = np.where(advance == FIRST, design.n_steps, np.minimum(advance, design.n_steps))
     n_new = n_new[np.cumsum(n_new) - n_new < CALENDAR_STEPS]
     row = np.repeat(np.arange(len(n_new)), n_new)
     step = design.n_steps - (np.cumsum(n_new)[row] - np.arange(len(row)))
     is_first = (advance[row] == FIRST) & (step == 0)
+    rows = design.rows[row]
+    return lambda column: is_calendar(design.windows[rows, step, column].astype(float), is_first)
 
-    def follows_time(column: int) -> bool:
-        return is_calendar(design.windows[design.rows[row], step, column].astype(float), is_first)
 
+def without_calendars(design: Design, follows_time: Callable[[int], bool]) -> Design:
+    """A feature that is all calendar keeps its name, but its columns become controls."""
+    members = design.members()
     found = [j for j, columns in members.items() if all(map(follows_time, columns))]
     if not found or len(found) == len(members):
         return design

@@ -16,6 +16,7 @@ from ..core.arguments import quoted
 from ..core.limits import check_size, mirror_bytes
 from ..tables.arrays import as_windows, column_positions, to_numpy
 from .groups import MAX_CORRELATION_ROWS, group_labels
+from .panel import Sharing
 from .sliding import chunks, is_sliding, series_of, slide
 from .summary import duplicates, summarise
 
@@ -33,6 +34,10 @@ class Design:
     ``codes`` marks the columns that the model reads as category codes. ``warnings`` are those of
     the ``notes`` that were also raised, and ``question`` is that of ``Inputs``. ``doubts`` are
     reasons not to trust the FDR. An ``identity`` stands in for the windows in the fingerprint.
+
+    Once the rows are arranged, ``times`` is the step at which each stands: on a common clock if the
+    series have a ``sharing`` of columns, and else within its series. Consecutive rows are mostly
+    ``stride`` steps apart, and a row's target lies within ``horizon`` steps after its window.
     """
 
     windows: np.ndarray
@@ -51,6 +56,10 @@ class Design:
     doubts: tuple[str, ...] = ()
     identity: str = ""
     question: Mapping[str, Any] = field(default_factory=dict)
+    times: np.ndarray | None = None
+    sharing: Sharing | None = None
+    stride: int = 1
+    horizon: int = 1
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickling a view would unfold it.
@@ -92,7 +101,13 @@ class Design:
         return values
 
     def subset(self, rows: np.ndarray | slice) -> Design:
-        return replace(self, rows=self.rows[rows], series=self.series[rows])
+        return replace(
+            self,
+            rows=self.rows[rows],
+            series=self.series[rows],
+            times=None if self.times is None else self.times[rows],
+            sharing=self.sharing and self.sharing.subset(rows),
+        )
 
     def with_codes(self, columns: Sequence[int]) -> Design:
         return replace(self, codes=np.isin(np.arange(len(self.columns)), columns))
@@ -113,7 +128,8 @@ class Design:
     def with_windows(self, windows: np.ndarray, rows: np.ndarray) -> Design:
         """Other rows of the same columns, on this design's scale."""
         check_finite(windows, rows, self.columns)
-        return replace(self, windows=windows, rows=rows, series=np.zeros_like(rows))
+        series = np.zeros_like(rows)
+        return replace(self, windows=windows, rows=rows, series=series, times=None, sharing=None)
 
     @cached_property
     def fingerprint(self) -> str:

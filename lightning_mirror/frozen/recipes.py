@@ -9,21 +9,35 @@ import numpy as np
 
 from ..batches.reading import Reading
 from ..batches.recipe import CURRENT, Recipe
+from ..data import order
+from ..data.arrange import calendar_test, in_time_order, without_calendars
 from ..data.design import Design
-from ..mirrors import MatchedMirror, Mirror
+from ..mirrors import Mirror
 from .first_mirror import FirstMatchedMirror
+from .second_mirror import SecondMatchedMirror
 from .shifts import FirstPaperMirror, SecondPaperMirror
 
 NEWER = "This checkpoint is from a newer lightning_mirror. Upgrade to load it."
 
 
 class SecondRecipe(Recipe):
-    """Release 0.2."""
+    """Release 0.2: rows have no times, so no column is shared and no shift is ruled out."""
 
     number = 2
 
+    @staticmethod
+    def arranged(design: Design, *, horizon: int = 1, **known: Any) -> tuple[Design, np.ndarray]:
+        design, found, by_series = in_time_order(design, **known)
+        is_first = np.diff(design.series, prepend=-1) != 0
+        advance = np.where(is_first, order.FIRST, found.advance[by_series])
+        return without_calendars(design, calendar_test(design, advance)), found.rows[by_series]
+
+    @staticmethod
+    def further_rows(training: Design, windows: np.ndarray, rows: np.ndarray, **_: Any) -> Design:
+        return training.with_windows(windows, rows)
+
     def mirror(self, name: str, design: Design, n_decoys: int) -> Mirror:
-        return {"matched": MatchedMirror, "paper": SecondPaperMirror}[name](design, n_decoys)
+        return {"matched": SecondMatchedMirror, "paper": SecondPaperMirror}[name](design, n_decoys)
 
 
 class FirstRecipe(SecondRecipe):

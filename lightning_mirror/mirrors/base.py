@@ -25,6 +25,8 @@ MIN_SAMPLE_ROWS = 4_000
 MAX_SAMPLE_ROWS = 40_000
 # Stretches of consecutive rows keep a series' memory; several of them cover its seasons.
 N_STRETCHES = 16
+# Each is this many windows long, which leaves room for shifts that clear a row's target.
+WINDOWS_A_STRETCH = 6
 
 Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined]
 """Chooses G_j from (real, centre, noise), as ``kernel.optimise_perturbations`` does."""
@@ -117,8 +119,13 @@ def fitting_sample(design: Design) -> Design:
     limit = int(np.clip(SAMPLE_VALUES // width, MIN_SAMPLE_ROWS, MAX_SAMPLE_ROWS))
     if len(design) <= limit:
         return design
-    length = limit // N_STRETCHES
-    starts = np.linspace(0, len(design) - length, N_STRETCHES).astype(int)
+    count = N_STRETCHES
+    if design.times is not None:
+        count = int(
+            np.clip(limit // (WINDOWS_A_STRETCH * (design.n_steps + design.horizon)), 1, count)
+        )
+    length = limit // count
+    starts = np.linspace(0, len(design) - length, count).astype(int)
     sample = design.subset((starts[:, None] + np.arange(length)).ravel())
     is_first = np.arange(len(sample)) % length == 0
     is_first[runs(sample.series)[0]] = True

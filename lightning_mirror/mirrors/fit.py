@@ -9,15 +9,17 @@ from torch import Tensor
 from ..core.progress import track
 from ..core.seeds import random_stream
 from ..data.design import Design
-from .arrays import pieces, rearrange
+from .arrays import pieces, rearrange, runs
 from .base import Mirror, by_column
 from .codes import Codes
 from .conditioning import DENSE_LIMIT, Given, partition
+from .donors import is_too_short
 from .layout import Layout
 from .marginals import Marginals, Scores
+from .panels import SharedColumns, find_statics
 from .part import Part, Solved
 from .precision import plain_arithmetic
-from .statics import find_statics
+from .residuals import simulate_
 
 # The kernel step is handed this many evenly spaced rows, which is all that it reads.
 KERNEL_ROWS = 1536
@@ -51,11 +53,22 @@ class Fit(Mirror):
             Part(Layout(part, sample.n_steps), *fitted)
             for part in track(partition(members, scores, given) if is_wide else [members], "Mirror")
         ]
+        if is_too_short(sample):
+            for part in self.parts:
+                simulate_(part.residuals, part.layout, sample, n_decoys, rng)
         self.kernel_rows = torch.arange(0, len(sample), max(1, len(sample) / KERNEL_ROWS)).long()
         self.kernel_scores = scores[:, :, self.kernel_rows]
-        self.statics = find_statics(
-            design, len(design) // len(sample), lambda table: type(self)(table, n_decoys)
-        )
+
+        def fit(table: Design) -> Mirror:
+            return type(self)(table, n_decoys)
+
+        self.statics = find_statics(design, len(design) // len(sample), self.level_rows, fit)
+        patterns = design.sharing.patterns() if design.sharing else []
+        self.shared = [SharedColumns(design, columns, fit) for columns in patterns]
+
+    def level_rows(self, design: Design) -> np.ndarray:
+        """The rows that show each series' level: its first, as later ones hold earlier targets."""
+        return runs(design.series)[0]
 
     def _score_(self, windows: Tensor) -> Tensor:
         for steps in pieces(windows.shape[1], windows[:, 0].numel()):

@@ -59,7 +59,7 @@ class MatchedDraw(Draw):
     def __init__(self, fit: MatchedMirror, seed: int, refine: Refine | None) -> None:
         super().__init__(fit.sample, fit.n_decoys, seed, refine)
         self.fit, solved = fit, fit.solved
-        self.statics = fit.statics.draw(seed) if fit.statics else None
+        self.apart = [table.draw(seed) for table in (fit.statics, *fit.shared) if table]
         self.feature_of = torch.as_tensor(self.sample.feature_of).clamp(min=0)
         self.sample_donors = self.donors(None, "sample")
         rows = torch.arange(len(self.sample))
@@ -82,9 +82,8 @@ class MatchedDraw(Draw):
     def donors(self, design: Design | None, purpose: str) -> Donors:
         """Set 0 is the shared noise. A lone decoy has no other."""
         return Donors(
-            self.sample.series,
-            None if design is None else design.series,
-            len(self.sample.feature_names),
+            self.sample,
+            design,
             self.n_decoys + (self.n_decoys > 1),
             random_stream(self.seed, "shifts", purpose),
         )
@@ -154,7 +153,7 @@ class _Copier(Copier):
     def __init__(self, draw: MatchedDraw, design: Design, purpose: str, is_sample: bool) -> None:
         self.draw, self.design, self.is_sample = draw, design, is_sample
         self.donors = draw.sample_donors if is_sample else draw.donors(design, purpose)
-        self.statics = draw.statics and draw.statics.of(design, purpose)
+        self.apart = [table.of(design, purpose) for table in draw.apart]
         self.solved = draw.fit.solved if is_sample else None
         self.in_blocks = False
 
@@ -188,8 +187,8 @@ class _Copier(Copier):
         rearrange(copies[:, 0], real)
         if len(untested):
             decoys[..., untested] = real[:, None][..., untested]
-        if self.statics:
-            self.statics.overwrite(rows, decoys)
+        for table in self.apart:
+            table.overwrite(rows, decoys)
 
     def _real(self, rows: Tensor) -> Tensor:
         return torch.from_numpy(self.design.standardised(rows.numpy())).float()

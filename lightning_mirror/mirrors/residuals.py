@@ -1,4 +1,4 @@
-"""Adjusting resampled residuals for local volatility, and for columns with tied values."""
+"""Adjusting the residuals that are resampled: for volatility, tied values and short series."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import pieces
+from ..data.design import Design
+from .arrays import pieces, runs
 from .layout import Layout
 from .marginals import SAME_SCORE
 
@@ -100,3 +101,30 @@ def lingering(residuals: Tensor, values: Tensor, layout: Layout, series: np.ndar
         blended[:, lag:] += share * residuals[:, :-lag]
         blended[:, :-lag] += share * residuals[:, lag:]
     return blended
+
+
+def simulate_(
+    residuals: Tensor, layout: Layout, sample: Design, n_decoys: int, rng: np.random.Generator
+) -> None:
+    """Gaussian noise in place of (values, rows) of residuals, which could hold a row's target.
+
+    It is windows of a white series, with the residuals' mean correlation between series at one
+    time. Residuals are kept where they can come from other series, and those are unrelated.
+    """
+    assert sample.times is not None
+    times, (starts, _) = sample.times - sample.times.min(), runs(sample.series)
+    counts = np.bincount(times)
+    n_pairs = max(1, int(counts @ (counts - 1)))
+    steps = np.arange(layout.n_steps)[:, None]
+    advance = np.diff(times, prepend=0).clip(0, layout.n_steps)
+    advance[starts] = layout.n_steps
+    own_steps = np.cumsum(advance) + steps
+    for windows in layout.unflatten(residuals):
+        sums = torch.zeros(layout.n_steps, len(counts)).index_add_(1, torch.tensor(times), windows)
+        ratio = float(sums.square().sum() / windows.square().sum().clamp(min=1e-12))
+        between = float(np.clip((ratio - 1) * len(times) / n_pairs, 0, 1))
+        if len(starts) > n_decoys + 1 and between < 3 * (2 / n_pairs) ** 0.5:
+            continue
+        common = rng.standard_normal(len(counts) + layout.n_steps)[times + steps]
+        own = rng.standard_normal(own_steps.max() + 1)[own_steps]
+        windows.copy_(torch.from_numpy(between**0.5 * common + (1 - between) ** 0.5 * own))

@@ -314,6 +314,7 @@ def _array_source(
         is_flat=inputs.is_flat,
         has_labels=inputs.series is not None,
         is_ordered=inputs.is_ordered,
+        horizon=inputs.horizon,
         gap=design.n_steps + inputs.horizon - 1 if gap is None else gap,
         **options,
     )

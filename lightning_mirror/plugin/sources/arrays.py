@@ -34,6 +34,7 @@ class ArraySource(HookedSource):
     target: Target
     by_first_rules: Callable[[str], ArraySource | None] | None = None
     former_width: int | None = None
+    horizon = 1
 
     def __init__(
         self,
@@ -47,12 +48,14 @@ class ArraySource(HookedSource):
         val_fraction: float,
         gap: int,
         batch_size: int | None,
+        horizon: int = 1,
     ) -> None:
         self.given, self.task, self.is_flat = given, task, is_flat
         self.has_labels, self.is_ordered = has_labels, is_ordered
         self._padding: Padding | None = None
         self.val_fraction, self.gap = val_fraction, check_count("gap", gap, minimum=0)
         self.target, self.splits = as_target(y, len(given), task), {}
+        self.horizon = max(horizon, self.target.values[0].size)
         self._batch_size = None if batch_size is None else check_count("batch_size", batch_size)
         self._designs: dict[str, tuple[Design, np.ndarray]] = {}
         self.training()
@@ -95,6 +98,7 @@ class ArraySource(HookedSource):
             has_labels=self.has_labels,
             is_ordered=self.is_ordered,
             is_padded=self._padding is not None,
+            horizon=self.horizon,
         )
         parts = chronological_split(design.series, self.val_fraction, self.gap)
         return {name: (design.subset(rows), order[rows]) for name, rows in parts.items()}

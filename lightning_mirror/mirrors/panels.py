@@ -1,7 +1,8 @@
-"""Decoys for columns that are constant within each series of a panel.
+"""Decoys for a panel's columns that do not vary from row to row as the others do.
 
-Such a column has one observation a series, and a decoy that moved within a series would be told
-from it at once. So these columns are mirrored apart, in a table with a row for each series.
+A static column has one observation a series, and a shared one has one a time step. A decoy that
+varied where its column does not would be told from it at once. So such columns are mirrored apart,
+in a table with a row for each observation, beside the means of the other columns there.
 """
 
 from __future__ import annotations
@@ -14,10 +15,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.limits import require_memory
 from ..core.seeds import derived_seed
 from ..data.design import CONTROL, Design
 from .arrays import Storage, runs
 from .base import Draw, Mirror
+from .rows import MirroredRows
 
 # They count as such where a series has at least this many rows on average.
 ROWS_A_SERIES = 2
@@ -90,11 +93,16 @@ class StaticDraw:
         return known
 
 
-def find_statics(design: Design, stride: int, fit: Callable[[Design], Mirror]) -> Statics | None:
+def find_statics(
+    design: Design,
+    stride: int,
+    level_rows: Callable[[Design], np.ndarray],
+    fit: Callable[[Design], Mirror],
+) -> Statics | None:
     """Judged on every ``stride``-th row of each series.
 
-    The decoys follow the series' means of those other columns that are most related to them, as
-    a static column that sets a series' level would otherwise tell that level better than they.
+    The decoys follow the most related other columns, as averaged over each series' ``level_rows``.
+    A static column that sets a series' level would otherwise tell that level better than they.
     """
     starts, lengths = runs(design.series)
     if not 1 < len(starts) <= len(design) / ROWS_A_SERIES:
@@ -109,6 +117,7 @@ def find_statics(design: Design, stride: int, fit: Callable[[Design], Mirror]) -
         if not (is_static & is_tested).any():
             return None
     columns = np.flatnonzero(is_static & is_tested)
+    rows = level_rows(design)
     firsts, counts = runs(design.series[rows])
     by_row = _window_means(design, rows)
     means = np.add.reduceat(by_row.astype(float), firsts) / counts[:, None]
@@ -130,9 +139,109 @@ def find_statics(design: Design, stride: int, fit: Callable[[Design], Mirror]) -
     return Statics(columns, table, fit(table))
 
 
+class SharedColumns:
+    """``columns`` that the same series share, and the mirror of their table."""
+
+    def __init__(
+        self, design: Design, columns: np.ndarray, fit: Callable[[Design], Mirror]
+    ) -> None:
+        self.columns, (table, _) = columns, _by_time(design, columns)
+        is_own = ~np.isin(np.arange(len(design.columns)), columns)
+        # The mean of codes means nothing, and that of a static column may not vary at all.
+        is_void = design.codes | (np.ptp(table.windows, axis=0).max(axis=0) < 1e-6)
+        self.table = replace(table, hidden=design.hidden | (is_own & is_void))
+        self.mirror = fit(self.table)
+
+    def draw(self, seed: int) -> SharedDraw:
+        return SharedDraw(
+            self, self.mirror.draw(derived_seed(seed, "shared", int(self.columns[0])), None)
+        )
+
+
+@dataclass(frozen=True)
+class SharedDraw:
+    shared: SharedColumns
+    draw: Draw
+
+    def of(self, design: Design, purpose: str) -> CellDecoys:
+        columns, fitted = self.shared.columns, self.shared.table
+        if purpose == "train" and design.sharing is not None:
+            table, cells = fitted, design.sharing.cells(columns)
+        else:
+            table, cells = _by_time(design, columns)
+        is_sample = table is fitted and len(self.draw.sample) == len(table)
+        rows = MirroredRows(replace(table, hidden=fitted.hidden), self.draw, purpose, is_sample)
+        return CellDecoys(design, columns, rows, torch.as_tensor(cells))
+
+
+@dataclass(frozen=True)
+class CellDecoys:
+    """Row i of ``design`` takes the decoys of ``columns`` from row ``cells[i]`` of ``table``."""
+
+    design: Design
+    columns: np.ndarray
+    table: MirroredRows
+    cells: Tensor
+
+    def overwrite(self, rows: Tensor, decoys: Tensor) -> None:
+        """In (rows, decoys, time, columns)."""
+        gains, offsets = (
+            torch.from_numpy(part).float()[:, None, None]
+            for part in _units(self.design, rows.numpy(), self.columns)
+        )
+        values = self.table.copies(self.cells[rows])[:, 1:, :, self.columns]
+        decoys[..., self.columns] = values * gains + offsets
+
+
+def _by_time(design: Design, columns: np.ndarray) -> tuple[Design, np.ndarray]:
+    """The table with a row for each window of ``columns``, and each row's place in it."""
+    if (sharing := design.sharing) is None:
+        return design, np.arange(len(design))
+    cells, n_columns = sharing.cells(columns), len(design.columns)
+    counts = np.bincount(cells)
+    shape = (len(counts), design.n_steps, n_columns)
+    require_memory(4 * np.prod(shape), "The table of the inputs that series share")
+    windows = np.zeros(shape, dtype=np.float32)
+    for chunk in _chunks(design, np.argsort(cells, kind="stable")):
+        firsts = runs(cells[chunk])[0]
+        some = cells[chunk[firsts]]
+        windows[some] += (
+            np.add.reduceat(design.standardised(chunk), firsts) / counts[some, None, None]
+        )
+    # The series that began first stands for the others, whose early windows may be padded.
+    _, first_rows, segment = np.unique(sharing.segments, return_index=True, return_inverse=True)
+    picked = np.lexsort((sharing.times[first_rows[segment]], cells))[np.cumsum(counts) - counts]
+    for chunk in _chunks(design, picked):
+        gains, offsets = (part[:, None] for part in _units(design, chunk, columns))
+        own = (design.standardised(chunk)[..., columns] - offsets) / gains
+        windows[np.ix_(cells[chunk], np.arange(design.n_steps), columns)] = own
+    table = replace(
+        design,
+        windows=windows,
+        rows=np.arange(len(counts)),
+        series=sharing.source_of(columns)[picked],
+        times=sharing.times[picked],
+        sharing=None,
+        mean=np.zeros(n_columns),
+        scale=np.ones(n_columns),
+    )
+    return table, cells
+
+
+def _units(design: Design, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, columns) of gains and offsets, from the table's values to standardised ones."""
+    if (sharing := design.sharing) is None:
+        return np.ones((len(rows), len(columns))), np.zeros((len(rows), len(columns)))
+    where = np.ix_(sharing.segments[rows], columns)
+    gains, offsets = sharing.gains[where], sharing.offsets[where]
+    return gains, ((gains - 1) * design.mean[columns] + offsets) / design.scale[columns]
+
+
 def _with_rows(design: Design, table: np.ndarray) -> Design:
     numbers = np.arange(len(table))
-    return replace(design, windows=table[:, None], rows=numbers, series=numbers)
+    return replace(
+        design, windows=table[:, None], rows=numbers, series=numbers, times=None, sharing=None
+    )
 
 
 def _window_means(design: Design, rows: np.ndarray) -> np.ndarray:
