@@ -9,14 +9,14 @@ from torch import Tensor
 from ..core.progress import track
 from ..core.seeds import random_stream
 from ..data.design import Design
-from .arrays import pieces, rearrange, runs
+from .arrays import pieces, rearrange
 from .base import Mirror, by_column
 from .codes import Codes
 from .conditioning import DENSE_LIMIT, Given, partition
 from .donors import is_too_short
 from .layout import Layout
 from .marginals import Marginals, Scores
-from .panels import SharedColumns, find_statics
+from .panels import SharedColumns, find_statics, instrumented_levels
 from .part import Part, Solved
 from .precision import plain_arithmetic
 from .residuals import simulate_
@@ -31,6 +31,8 @@ class Fit(Mirror):
     Attributes:
         solved: the centres and noise scales of the sample.
     """
+
+    series_levels = staticmethod(instrumented_levels)
 
     @plain_arithmetic()
     def __init__(self, design: Design, n_decoys: int = 1) -> None:
@@ -62,13 +64,9 @@ class Fit(Mirror):
         def fit(table: Design) -> Mirror:
             return type(self)(table, n_decoys)
 
-        self.statics = find_statics(design, len(design) // len(sample), self.level_rows, fit)
+        self.statics = find_statics(design, len(design) // len(sample), self.series_levels, fit)
         patterns = design.sharing.patterns() if design.sharing else []
         self.shared = [SharedColumns(design, columns, fit) for columns in patterns]
-
-    def level_rows(self, design: Design) -> np.ndarray:
-        """The rows that show each series' level: its first, as later ones hold earlier targets."""
-        return runs(design.series)[0]
 
     def _score_(self, windows: Tensor) -> Tensor:
         for steps in pieces(windows.shape[1], windows[:, 0].numel()):

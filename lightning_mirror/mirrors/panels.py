@@ -26,6 +26,10 @@ from .rows import MirroredRows
 ROWS_A_SERIES = 2
 # Their decoys follow the series' means of one other column for this many series.
 SERIES_A_MEAN = 4
+# A static column sets another's level if they correlate by this many standard errors.
+LINK_ERRORS = 3.0
+
+Levels = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Statics:
     columns: np.ndarray
     table: Design
     mirror: Mirror
+    correction: np.ndarray
 
     def draw(self, seed: int) -> StaticDraw:
         return StaticDraw(self, self.mirror.draw(derived_seed(seed, "statics"), None))
@@ -56,6 +61,7 @@ class Statics:
 class StaticDraw:
     def __init__(self, statics: Statics, draw: Draw) -> None:
         self.columns, self.table, self.draw = statics.columns, statics.table, draw
+        self.correction = statics.correction
         self.fitted = self._decoys(self.table, "sample", is_sample=True)
 
     def _decoys(self, table: Design, purpose: str, is_sample: bool) -> Tensor:
@@ -70,6 +76,7 @@ class StaticDraw:
             True, (raw[1:] != raw[:-1]).any(axis=1) | (np.diff(design.series) != 0)
         )
         means = _window_means(design, np.flatnonzero(is_first))
+        means -= means @ self.correction
         known = self._recognised(means)
         values = self.fitted[known]
         if (known < 0).any():
@@ -96,13 +103,13 @@ class StaticDraw:
 def find_statics(
     design: Design,
     stride: int,
-    level_rows: Callable[[Design], np.ndarray],
+    levels: Levels,
     fit: Callable[[Design], Mirror],
 ) -> Statics | None:
     """Judged on every ``stride``-th row of each series.
 
-    The decoys follow the most related other columns, as averaged over each series' ``level_rows``.
-    A static column that sets a series' level would otherwise tell that level better than they.
+    The decoys follow the series' ``levels`` in the other columns that are most related to them, as
+    a static column that sets a series' level would otherwise tell that level better than they.
     """
     starts, lengths = runs(design.series)
     if not 1 < len(starts) <= len(design) / ROWS_A_SERIES:
@@ -117,7 +124,6 @@ def find_statics(
         if not (is_static & is_tested).any():
             return None
     columns = np.flatnonzero(is_static & is_tested)
-    rows = level_rows(design)
     firsts, counts = runs(design.series[rows])
     by_row = _window_means(design, rows)
     means = np.add.reduceat(by_row.astype(float), firsts) / counts[:, None]
@@ -128,15 +134,42 @@ def find_statics(
     others = np.flatnonzero(~design.hidden & ~(is_static & is_tested))
     closeness = np.abs(unit[:, others].T @ unit[:, columns]).max(axis=1)
     followed = others[np.argsort(-closeness, kind="stable")[: len(means) // SERIES_A_MEAN]]
+    values, correction = levels(means, by_row[firsts].astype(float), columns, followed)
     numbers = np.arange(len(design.columns))
     table = replace(
-        _with_rows(design, means.astype(np.float32)),
+        _with_rows(design, (values - values @ correction).astype(np.float32)),
         feature_of=np.where(np.isin(numbers, columns), design.feature_of, CONTROL),
         hidden=~np.isin(numbers, [*columns, *followed]),
         mean=np.zeros(len(numbers)),
         scale=np.ones(len(numbers)),
     )
-    return Statics(columns, table, fit(table))
+    return Statics(columns, table, fit(table), correction)
+
+
+def instrumented_levels(
+    means: np.ndarray, firsts: np.ndarray, static: np.ndarray, followed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' first window f, and the C for which f - f C can stand in for its mean.
+
+    The mean of the target's own past holds the series' targets, and its first window holds none.
+    But f is noisy, and a decoy that followed it would tell the mean less well than its feature s.
+    With the means as instruments, r = s - f B is unrelated to them. Given the part of f that is
+    unrelated to r, a decoy redraws only r. All arrays but C are (series, columns).
+    """
+    correction = np.zeros((means.shape[1],) * 2)
+    m, f = (part - part.mean(axis=0) for part in (means, firsts))
+    unit = m / np.maximum(np.linalg.norm(m, axis=0), 1e-6)
+    links = np.abs(unit[:, followed].T @ unit[:, static]).max(axis=1)
+    # An instrument that is linked by chance alone would make the decoys equal their feature.
+    linked = followed[links > LINK_ERRORS / np.sqrt(len(means))]
+    if len(linked):
+        to_rest = np.eye(len(correction))[:, static]
+        instruments = m[:, linked].T
+        to_rest[linked] = -np.linalg.lstsq(
+            instruments @ f[:, linked], instruments @ f[:, static], 1e-3
+        )[0]
+        correction[:, followed] = to_rest @ np.linalg.lstsq(f @ to_rest, f[:, followed], 1e-3)[0]
+    return firsts, correction
 
 
 class SharedColumns:
