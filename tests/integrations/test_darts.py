@@ -51,6 +51,7 @@ def make(callbacks, kind=models.DLinearModel, trainer=QUIET, **options):
         settings["kernel_size"] = 3
     return kind(
         random_state=0,
+        work_dir=".",
         optimizer_kwargs={"lr": 0.03},
         pl_trainer_kwargs={"callbacks": callbacks, **trainer},
         **settings | options,
