@@ -13,15 +13,11 @@ BASE_OPENING = 0.1
 # It shrinks, down to this, where residuals are slow or the targets of rows overlap: a network
 # then fits any slow series by chance.
 LEAST_OPENING = 1e-4
-# That of a feature which explains the residuals' size. Its copies stay level: only training can
-# tell a product from uneven noise.
-VARIANCE_OPENING = 0.6
 
 
 def starting_weights(evidence: Evidence) -> Tensor:
     """w_kj = belief_j share_kj + (1 - belief_j) base_j / copies, as (copies, features)."""
     base = max(BASE_OPENING / evidence.inflation, LEAST_OPENING)
-    bases = np.where(evidence.explains_variance, base * VARIANCE_OPENING / BASE_OPENING, base)
-    rest = np.maximum(0, 1 - evidence.beliefs) * bases / len(evidence.shares)
+    rest = np.maximum(0, 1 - evidence.beliefs) * base / len(evidence.shares)
     # Just under 1, so that rounding cannot carry a sum above it.
     return torch.from_numpy((evidence.beliefs * evidence.shares + rest) * (1 - 1e-6)).float()

@@ -1,30 +1,41 @@
-"""The scan: a quick search among all copies for what explains the target.
+"""The scan: a stepwise search among all copies for what explains the target.
 
-A network finds a late or curved effect slowly, and more slowly still while the real feature is
-one of many copies in its input. The scan may read the target because it cannot tell which copy
-is real: see ``sample.Feature``.
+It fits, to each output y of the target,
+
+    y = sum of terms + sum of products of two or three terms + AR(1) noise,
+    term = f(sum_t a_t g(u_t)),
+
+where a is a filter over the steps t of a window, f and g are piecewise linear, and u is the levels
+of one copy of a feature, its changes, or its changes times another's. This is projection pursuit
+(Friedman and Stuetzle 1981) with the products of MARS (Friedman 1991). Each copy of a feature is
+then scored by the likelihood with that copy in the feature's terms.
+
+The search may read the target because it cannot tell which copy is real (``sample.Feature``).
+Exchanging two copies therefore exchanges their scores: the flip-sign property of Candes et al.
+(2018, section 3.2), for several decoys as in Gimenez and Zou (2019).
+
+Copies come in as (rows, copies, time, columns), and scores go out as (copies, features). In
+between, rows are always the last axis.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from ..core.progress import track
 from ..core.ranks import ALONE, Ask, Ranks
 from ..core.seeds import random_stream
 from ..data.design import CONTROL, Design
 from ..selection.evidence import Evidence
-from .output import OutputFit, fit_output
+from .output import OutputFit, fit_outputs
 from .regression import Whitening
-from .sample import Feature, choose_rows, read_features
-from .screen import Screen, Screened, gather_screens
-from .targets import counted_rows, directions, read_targets
+from .sample import choose_rows, read_features
+from .screen import Request, Screen, Screened
+from .targets import counted_rows, list_outputs, read_targets
 
 __all__ = ["scan"]
 
@@ -59,42 +70,42 @@ def scan(
         return copies(torch.from_numpy(rows)).detach()
 
     n_copies = read(np.arange(1)).shape[1]
-    counted = counted_rows(targets, weights)
+    shape, counted = (n_copies, len(design.feature_names)), counted_rows(targets, weights)
     if len(counted) < FEWEST_ROWS:
-        return _evidence([], [], (n_copies, len(design.feature_names)), 1.0)
+        return _evidence([], shape, 1.0)
     rows, follows = choose_rows(design, n_copies, counted)
     features = read_features(read, design, rows, n_copies, np.asarray(codes, bool), seed, ranks)
 
     def search(ask: Ask) -> Evidence:
-        def screen(*request: Any) -> Screened:
-            return gather_screens(features, ask(request))
+        def screen(request: Request) -> Screened:
+            return Screened.gathered(features, ask(request))
 
-        values, sizes = read_targets(targets, weights, rows)
-        rng = random_stream(seed, "scan")
-        columns, sizes, overlap = directions(values, sizes, is_classes, follows)
-        found = [
-            fit_output(features, column, Whitening.weighted(follows, size), screen, rng)
-            for column, size in track(list(zip(columns, sizes, strict=True)), "Scan")
-        ]
-        inflation = max([overlap, *(fit.inflation for fit in found)])
-        return _evidence(features, found, (n_copies, len(design.feature_names)), inflation)
+        columns = read_targets(targets, weights, rows, is_classes)
+        outputs, overlap = list_outputs(*columns, follows, design.n_steps)
+        plain, rng = Whitening(follows, _times(design, rows)), random_stream(seed, "scan")
+        return _evidence(fit_outputs(features, outputs, plain, screen, rng), shape, overlap)
 
     return ranks.led(search, Screen(features if ranks.rank else ranks.share_of(features)).answer)
 
 
-def _evidence(
-    features: list[Feature], found: list[OutputFit], shape: tuple[int, int], inflation: float
-) -> Evidence:
-    """The surest direction of the target gives the belief. Their scores add up, by belief."""
-    beliefs, explains_variance = np.zeros(shape[1]), np.zeros(shape[1], bool)
-    shares, scores = np.full(shape, 1 / shape[0]), np.zeros(shape)
-    for feature in features if found else ():
+def _times(design: Design, rows: np.ndarray) -> np.ndarray | None:
+    """Each row's time step, numbered from 0, in a panel whose series share inputs."""
+    if getattr(design, "sharing", None) is None:
+        return None
+    return np.unique(design.times[rows], return_inverse=True)[1]
+
+
+def _evidence(fits: list[OutputFit], shape: tuple[int, int], overlap: float) -> Evidence:
+    """A feature's belief is its largest for any output. Scores add up, weighted by belief."""
+    beliefs, shares, scores = np.zeros(shape[1]), np.full(shape, 1 / shape[0]), np.zeros(shape)
+    for feature in dict.fromkeys(feature for fit in fits for feature in fit.support):
         if (j := feature.number) == CONTROL:
             continue
-        each = np.array([fit.of[feature].belief for fit in found])
-        logs = each / (each.max() + 1e-300) @ [v.of[feature].log_shares for v in found]
+        found = [fit.support[feature] for fit in fits if feature in fit.support]
+        each = np.array([one.belief for one in found])
+        logs = each / (each.max() + 1e-300) @ [one.log_shares for one in found]
         beliefs[j], scores[:, j] = each.max(), feature.in_given_order(logs)
         shares[:, j] = feature.in_given_order(softmax(logs))
-        explains_variance[j] = any(feature in fit.explains_variance for fit in found)
-    explained = float(np.mean([fit.explained for fit in found])) if found else 0.0
-    return Evidence(beliefs, shares, scores, explained, inflation, explains_variance)
+    explained = float(np.mean([fit.explained for fit in fits])) if fits else 0.0
+    inflation = max([overlap, *(fit.inflation for fit in fits)])
+    return Evidence(beliefs, shares, scores, explained, inflation)

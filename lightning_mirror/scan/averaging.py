@@ -1,8 +1,9 @@
 """Bayesian averaging over which features act, and through which copy, by Gibbs sampling.
 
 Where many correlated features act at once, one best model is largely luck: a neighbour stands in
-for two of them, and a weak one misses the entry score. Terms in pairs, codes, controls and features
-with several terms stay as the search left them.
+for two of them, and a weak one misses the entry score. The sampler is that of George and McCulloch
+(1997), with conjugate priors. Terms in products, codes, controls and features with several terms
+stay as the search left them.
 """
 
 from __future__ import annotations
@@ -13,13 +14,28 @@ from functools import cache, lru_cache
 import numpy as np
 
 from ..data.design import CONTROL
-from . import tuning
 from .model import Model, Slot
-from .regression import PartialFit
+from .regression import AIC_PENALTY, PartialFit
 from .sample import Feature
-from .terms import Term, best_of
+from .screen import BULK
+from .search import MAX_TERMS
+from .terms import LEVELS, Term, best_of
 
-N_SMOOTH = len(tuning.SHAPE_VARIANCES)
+# Models are averaged if at least this many features act on their own. With fewer, one model does.
+FEWEST_AVERAGED = 5
+# A feature's effect is expected to be this many times the median term's score, which leaves out
+# what its neighbours share. It is mostly monotone: these are its shapes' shares, smoothest first.
+PRIOR_SIZE = 3.0
+SHAPE_VARIANCES = (1.0, 0.25, 0.16, 0.09)
+# A term's own filter is the best of many, and also makes up for neighbours that the model lacks.
+# It must beat the shared filter by this.
+SHARED_FILTER_CREDIT = 30.0
+# Bounds on the work: columns of features outside the model, draws in all, and sweeps.
+AVERAGED_COLUMNS = 2400
+GIBBS_DRAWS = 2400
+GIBBS_SWEEPS = (20, 60)
+
+N_SMOOTH = len(SHAPE_VARIANCES)
 Active = tuple[tuple[int, int], ...]
 """The features that act, by their place, and the copy of each."""
 
@@ -36,31 +52,31 @@ def average(
         for slot in model.slots
         if _is_plain(slot.term)
         and len(model.slots_of(slot.term.feature)) == 1
-        and not model.pairs_of(slot)
+        and not model.products_of(slot)
     ]
-    if len(slots) < tuning.FEWEST_AVERAGED:
+    if len(slots) < FEWEST_AVERAGED:
         return {}
     rest, shared = model.without(*slots), _shared_filter([slot.term for slot in slots])
-    typical = tuning.PRIOR_SIZE * float(np.median([slot.term.chi_squared for slot in slots]))
+    typical = PRIOR_SIZE * float(np.median([slot.term.chi_squared for slot in slots]))
     inside = [_inside(model, slot, shared, typical) for slot in slots]
     is_common = 2 * sum(term.filter is shared for term, _ in inside) >= len(inside)
 
     terms, blocks = [term for term, _ in inside], [block for _, block in inside]
-    room = tuning.AVERAGED_COLUMNS // (N_SMOOTH * len(terms[0].feature.views))
+    room = AVERAGED_COLUMNS // (N_SMOOTH * len(terms[0].feature.views))
     for term in list(filter(_is_plain, outside))[:room]:
         is_shared = is_common and term.feature.size == len(shared)
-        terms.append(replace(term, filter=shared) if is_shared else term)
-        blocks.append(_scaled(_smooth(terms[-1]), typical * np.array(tuning.SHAPE_VARIANCES)))
+        terms.append(replace(term, filter=shared, series=LEVELS) if is_shared else term)
+        blocks.append(_scaled(_smooth(terms[-1]), typical * np.array(SHAPE_VARIANCES)))
 
     inflation = float(np.median([slot.term.inflation for slot in slots]))
     noise = (
         inflation * model.without().squares / (len(rest.residual) - len(model.regression.owners))
     )
     sampler = _Sampler(blocks, rest, noise, [slot.term.copy for slot in slots])
-    n_tested = len(model.copies()) + len(outside)
+    n_tested = len(model.included()) + len(outside)
     # A filter of a feature's own was picked for this target, and so flatters it.
     penalties = [
-        0.0 if term.filter is shared else np.log(term.feature.size) + term.filter_penalty / 2
+        0.0 if term.filter is shared else np.log(term.feature.size) + term.index_penalty / 2
         for term in terms
     ]
     chances = sampler.run(n_tested, penalties, rng)
@@ -68,7 +84,7 @@ def average(
 
 
 def _is_plain(term: Term) -> bool:
-    return term.feature.number != CONTROL and not term.is_code
+    return term.feature.number != CONTROL and not term.is_code and not term.series.other
 
 
 def _shared_filter(terms: list[Term]) -> np.ndarray:
@@ -87,15 +103,17 @@ def _inside(
     """A term's columns: the smooth shapes, then its own detail as far as that has shown itself."""
     rest, term = model.without(slot), slot.term
     if term.feature.size == len(shared):
-        alike = best_of([replace(term, filter=shared, free=None)], rest, model.no_cofactors)
-        if replace(alike, penalty=alike.penalty - tuning.SHARED_FILTER_CREDIT).improves_on(term):
+        alike = best_of(
+            [replace(term, filter=shared, free=None, series=LEVELS)], rest, model.no_cofactors
+        )
+        if replace(alike, penalty=alike.penalty - SHARED_FILTER_CREDIT).improves_on(term):
             term = alike
     block, n_rows = _smooth(term), len(model.target)
     size = max(typical, n_rows * np.expm1(term.chi_squared / n_rows))
-    variances = size * np.array(tuning.SHAPE_VARIANCES)
+    variances = size * np.array(SHAPE_VARIANCES)
     detail = term.columns(model.no_cofactors, slice(None))
     beyond = term.chi_squared - rest.fit(block[term.copy][None]).chi_squared[0]
-    if beyond > tuning.AIC_PENALTY * detail.shape[1]:
+    if beyond > AIC_PENALTY * detail.shape[1]:
         block = np.concatenate([block, detail], axis=1)
         variances = np.r_[variances, np.full(detail.shape[1], beyond / detail.shape[1])]
     return term, _scaled(block, variances)
@@ -103,9 +121,9 @@ def _inside(
 
 def _smooth(term: Term) -> np.ndarray:
     """(copies, shapes, rows): a cubic in the softly bounded index, and a line for its tails."""
-    index = term.feature.filtered(term.filter[None], slice(None))[:, 0]
+    index = term.filtered(term.filter[None], slice(None))[:, 0]
     index = (index - index.mean()) / (index.std() + np.float32(1e-12))
-    bounded = np.tanh(index / np.float32(tuning.BULK))
+    bounded = np.tanh(index / np.float32(BULK))
     return np.stack([bounded, bounded * bounded, bounded * bounded * bounded, index], axis=1)
 
 
@@ -128,7 +146,7 @@ class _Sampler:
         self.columns = np.empty((self.ends[-1], len(rest.residual)), np.float32)
         self.grams = []
         for place, block in enumerate(blocks):
-            white = rest.unexplained(rest.rows.whiten(block))
+            white = rest.unexplained(rest.whitening(block))
             self.columns[self._span(place)] = white.reshape(-1, white.shape[2])
             exact = white.astype(float)
             self.grams.append(exact @ exact.transpose(0, 2, 1) + np.eye(white.shape[1]))
@@ -160,7 +178,7 @@ class _Sampler:
     def run(self, n_tested: int, penalties: list[float], rng: np.random.Generator) -> np.ndarray:
         """(features, copies) probabilities. ``penalties`` lower the features' log odds."""
         count = len(self.grams)
-        n_sweeps = int(np.clip(tuning.GIBBS_DRAWS // count, *tuning.GIBBS_SWEEPS))
+        n_sweeps = int(np.clip(GIBBS_DRAWS // count, *GIBBS_SWEEPS))
         burn_in, totals = n_sweeps // 6, np.zeros((count, self.n_copies))
         for sweep in range(n_sweeps):
             # The more features act, the less evidence one more needs.
@@ -173,7 +191,7 @@ class _Sampler:
                 chances /= chances.sum()
                 totals[place] += chances[:-1] * (sweep >= burn_in)
                 copy = int(np.searchsorted(chances.cumsum(), rng.random()))
-                if copy < self.n_copies and len(self.active) < tuning.MAX_TERMS:
+                if copy < self.n_copies and len(self.active) < MAX_TERMS:
                     self.active[place] = copy
         return totals / (n_sweeps - burn_in)
 

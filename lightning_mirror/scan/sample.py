@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,11 +16,16 @@ from ..core.seeds import random_stream
 from ..data.design import CONTROL, Design
 from ..mirrors.arrays import Storage
 from .filters import broad_filters
-from .tuning import MAX_ROWS, MAX_VALUES, MIN_ROWS, STRETCH_ROWS, WANTED_ROWS
 
-# Values are kept as 16-bit multiples of one thousandth of a standard deviation.
+# Longer data are read in evenly spaced stretches, which keep the order of time.
+MAX_ROWS = 12_000
+MIN_ROWS = 256
+MAX_VALUES = 2**27
+# A very wide design may take twice the values to reach this many rows, as it needs them most.
+WANTED_ROWS = 2_500
+N_STRETCHES = 32
+# Values are kept as 16-bit multiples of a standard deviation over this.
 UNIT = 1024
-LARGEST = 32_767
 READ_VALUES = 2**21
 
 
@@ -27,9 +33,10 @@ READ_VALUES = 2**21
 class Feature:
     """A tested feature, or a control, which has one copy.
 
-    ``views`` is (copies, views, rows): every step of every column, then each column through the
-    ``broad`` filters. Copy k here is the caller's copy ``order[k]``. That order follows from the
-    copies' values alone, so nothing that is computed from them can favour the real one.
+    ``views`` is (copies, views, rows): every step of every column; then, column by column, the
+    ``broad`` filters of its levels and of the sizes of its changes. Copy k here is the caller's
+    copy ``order[k]``. That order follows from a hash of the copies' values alone, ``keys``, so
+    nothing that is computed from them can favour the real one.
     """
 
     number: int
@@ -48,41 +55,53 @@ class Feature:
         """The number of values in a window, and so of weights in a filter."""
         return len(self.is_code) * self.n_steps
 
-    def filter_of(self, view: int) -> np.ndarray:
+    def filter_of(self, view: int) -> tuple[np.ndarray, bool]:
+        """A view's weights, and whether they apply to the sizes of changes."""
         weights = np.zeros(self.size, np.float32)
         if view < self.size:
             weights[view] = 1
-        else:
-            column, kind = divmod(view - self.size, len(self.broad))
-            weights.reshape(-1, self.n_steps)[column] = self.broad[kind]
-        return weights
+            return weights, False
+        column, of_changes, kind = np.unravel_index(
+            view - self.size, (len(self.is_code), 2, len(self.broad))
+        )
+        weights.reshape(-1, self.n_steps)[column] = self.broad[kind]
+        return weights, bool(of_changes)
 
-    def filtered(self, filters: np.ndarray, copy: int | slice) -> np.ndarray:
-        """(filters, rows) for one copy, or (copies, filters, rows) for a slice of them."""
-        used = np.flatnonzero(filters.any(axis=0))
-        values = self.views[copy][..., used, :].astype(np.float32)
-        return (filters[:, used] / np.float32(UNIT)) @ values
+    def levels(self, copy: int | slice, steps: np.ndarray) -> np.ndarray:
+        """(steps, rows) for one copy, or (copies, steps, rows) for a slice of them."""
+        return np.multiply(self.views[copy][..., steps, :], np.float32(1 / UNIT))
 
-    def in_given_order(self, weights: np.ndarray) -> np.ndarray:
-        """One weight a copy, back in the caller's order. Equal copies share equally."""
+    def changes(self, copy: int | slice, steps: np.ndarray) -> np.ndarray:
+        """From the step before. That of a window's oldest step is 0."""
+        values = self.levels(copy, steps)
+        values -= self.levels(copy, steps - (steps % self.n_steps > 0))
+        return values
+
+    def in_given_order(self, values: np.ndarray) -> np.ndarray:
+        """One value a copy, back in the caller's order. Equal copies get their mean."""
         is_equal = self.keys[:, None] == self.keys
-        return (is_equal @ weights / is_equal.sum(axis=1))[np.argsort(self.order)]
+        return (is_equal @ values / is_equal.sum(axis=1))[np.argsort(self.order)]
 
 
 def choose_rows(
     design: Design, n_copies: int, counted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A sample of the ``counted`` rows, and which of them come next after the one before."""
-    width = n_copies * len(design.columns) * (design.n_steps + len(broad_filters(design.n_steps)))
+    width = n_copies * len(design.columns) * _views_a_column(design.n_steps)
     affordable = np.clip(WANTED_ROWS, MAX_VALUES // width, 2 * MAX_VALUES // width)
     count = int(np.clip(affordable, MIN_ROWS, MAX_ROWS))
     places = np.arange(len(counted))
     if len(counted) > count:
-        starts = np.linspace(0, len(counted) - STRETCH_ROWS, count // STRETCH_ROWS).astype(int)
-        places = (starts[:, None] + np.arange(STRETCH_ROWS)).ravel()
+        length = count // N_STRETCHES
+        starts = np.linspace(0, len(counted) - length, N_STRETCHES).astype(int)
+        places = (starts[:, None] + np.arange(length)).ravel()
     rows = counted[places]
     follows = (np.diff(places) == 1) & (np.diff(design.rows[rows]) == np.diff(rows))
     return rows, np.r_[False, follows & (np.diff(design.series[rows]) == 0)]
+
+
+def _views_a_column(n_steps: int) -> int:
+    return n_steps + 2 * len(broad_filters(n_steps))
 
 
 def read_features(
@@ -103,7 +122,7 @@ def read_features(
     members, broad = ranks.share_of(members) if ranks.rank else members, broad_filters(n_steps)
     stores = [
         np.empty((1 if number == CONTROL else n_copies, n_views, len(rows)), np.int16)
-        for number, n_views in ((j, len(c) * (n_steps + len(broad))) for j, c in members)
+        for number, n_views in ((j, len(c) * _views_a_column(n_steps)) for j, c in members)
     ]
     n_blocks = READ_VALUES // (Storage.BLOCK_ROWS * n_copies * n_steps * n_columns)
     size = Storage.BLOCK_ROWS * max(n_blocks, ranks.world_size)
@@ -125,23 +144,27 @@ def read_features(
 
 
 def _quantised(values: np.ndarray) -> np.ndarray:
-    return np.rint(np.clip(values, -LARGEST, LARGEST, out=values), out=values).astype(np.int16)
+    largest = np.float32(np.iinfo(np.int16).max)
+    return np.rint(values.clip(-largest, largest, out=values), out=values).astype(np.int16)
 
 
 def _feature(
     number: int, views: np.ndarray, broad: np.ndarray, is_code: np.ndarray, rng: np.random.Generator
 ) -> Feature:
-    n_steps, n_rows = broad.shape[1], views.shape[2]
+    n_steps, salt = broad.shape[1], int(rng.integers(2**32))
     size = len(is_code) * n_steps
-    # A random hash in whole numbers, which no rounding can make depend on a copy's place.
-    by_row, by_view = (rng.integers(2**62, size=count) for count in (n_rows, size))
-    keys = np.array([np.einsum("vn,n->v", copy[:size], by_row) @ by_view for copy in views])
+    keys = np.array([zlib.crc32(copy[:size], salt) for copy in views])
     order = np.argsort(keys)
-    views[:] = views[order]
+    views[:, :size] = views[order, :size]
+    smooth = np.empty((len(views), 2 * len(broad), views.shape[2]), np.float32)
     for column in range(len(is_code) if len(broad) else 0):
-        smooth = broad @ views[:, column * n_steps : (column + 1) * n_steps].astype(np.float32)
+        for copy, out in zip(views, smooth, strict=True):
+            levels = copy[column * n_steps : (column + 1) * n_steps].astype(np.float32)
+            sizes = levels[1:] - levels[:-1]
+            np.matmul(broad, levels, out=out[: len(broad)])
+            np.matmul(broad[:, 1:], np.abs(sizes, out=sizes), out=out[len(broad) :])
         smooth -= smooth[0].mean(axis=1, keepdims=True)
         smooth *= UNIT / np.maximum(smooth[0].std(axis=1, keepdims=True), 1)
-        first = size + column * len(broad)
-        views[:, first : first + len(broad)] = _quantised(smooth)
+        first = size + 2 * column * len(broad)
+        views[:, first : first + 2 * len(broad)] = _quantised(smooth)
     return Feature(number, views, order, keys[order], broad, is_code)

@@ -1,4 +1,4 @@
-"""One cheap pass over every view of every copy, which nominates candidates for a proper fit."""
+"""Score tests of every view of every copy, in one pass, which name candidates for a proper fit."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .regression import Whitening
+from .regression import AIC_PENALTY, Whitening, standardised
 from .sample import UNIT, Feature
-from .tuning import AIC_PENALTY, BULK, CORE
 
-N_SHAPES = 4
-# Small enough to stay in the processor's cache. Many probes are read anew for each block, and are
-# better served by one of twice the size.
-BLOCK_VALUES = 2**16
-FEW_PROBES = 8
+SATURATING, EVEN, LINE, STEEP = range(N_SHAPES := 4)
+# In standard deviations: where the simple shapes level off, which between them show most curves.
+BULK = 1.3
+CORE = 0.45
+# Small enough to stay in the processor's cache.
+BLOCK_VALUES = 2**15 + 2**14
 
 
 class Candidate(NamedTuple):
@@ -30,68 +30,85 @@ class Candidate(NamedTuple):
     ar_slope: float = 0.0
 
 
+class Request(NamedTuple):
+    """What to screen for.
+
+    Attributes:
+        responses: whitened (columns, rows) arrays. Each is scored by the sum over its columns.
+        n_mean: how many of them, from the first, are single columns of plain residuals. To
+            save time, the others are tested against the first two shapes alone.
+        stride: every so many rows are read. Only for rows that are not differenced.
+        shortlist: the copies to score, by the feature's number; all where it has no entry.
+    """
+
+    whitening: Whitening
+    responses: list[np.ndarray]
+    n_mean: int = 1
+    stride: int = 1
+    shortlist: dict[int, list[int]] | None = None
+
+
 def shapes(values: np.ndarray) -> np.ndarray:
-    """A straight, a saturating, an even and a steep curve, on a new first axis."""
+    """The four simple curves of standardised values, on a new first axis."""
     result = np.empty((N_SHAPES, *values.shape), np.float32)
-    result[0] = values
+    result[LINE] = values
     return _fill_shapes(result, 1)
 
 
 def _fill_shapes(result: np.ndarray, unit: float) -> np.ndarray:
-    np.clip(result[0], -BULK * unit, BULK * unit, out=result[1])
-    np.clip(result[0], -CORE * unit, CORE * unit, out=result[3])
-    np.square(result[1], out=result[2])
+    result[LINE].clip(-BULK * unit, BULK * unit, out=result[SATURATING])
+    result[LINE].clip(-CORE * unit, CORE * unit, out=result[STEEP])
+    np.square(result[SATURATING], out=result[EVEN])
     return result
+
+
+Answer = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""One feature's best score, view and AR slope, each as (copies, responses)."""
 
 
 @dataclass(frozen=True)
 class Screened:
-    """For each feature, the best score and view of each copy, as (copies, responses).
+    answers: dict[Feature, Answer]
 
-    ``ar_slopes`` is not 0 where the view scored best by its change from the step before.
-    """
-
-    scores: dict[Feature, np.ndarray]
-    views: dict[Feature, np.ndarray]
-    ar_slopes: dict[Feature, np.ndarray]
+    @classmethod
+    def gathered(cls, features: list[Feature], shares: list[list[Answer]]) -> Screened:
+        """From screens among which the features were dealt out in turn."""
+        count = len(shares)
+        return cls({f: shares[place % count][place // count] for place, f in enumerate(features)})
 
     @cached_property
-    def _tops(self) -> np.ndarray:
-        return np.array([scores.max(axis=0) for scores in self.scores.values()])
+    def tops(self) -> np.ndarray:
+        """(features, responses): the score of the best copy."""
+        return np.array([scores.max(axis=0) for scores, _, _ in self.answers.values()])
 
     def best(self, feature: Feature, response: int, copy: int | None = None) -> Candidate:
-        scores = self.scores[feature][:, response]
+        scores, views, slopes = (part[:, response] for part in self.answers[feature])
         copy = int(scores.argmax()) if copy is None else copy
-        view, ar_slope = (part[feature][copy, response] for part in (self.views, self.ar_slopes))
-        return Candidate(float(scores[copy]), feature, copy, int(view), float(ar_slope))
+        return Candidate(float(scores[copy]), feature, copy, int(views[copy]), float(slopes[copy]))
 
     def ranked(
         self, response: int, included: dict[Feature, Candidate], count: int
     ) -> list[Candidate]:
         """The best features. One in the model keeps its copy, unless another now does better."""
-        features, candidates = list(self.scores), []
+        features, found = list(self.answers), []
         # Only those in the model can fall back, so no later one can make the list.
-        for place in np.argsort(-self._tops[:, response], kind="stable")[: count + len(included)]:
+        for place in np.argsort(-self.tops[:, response], kind="stable")[: count + len(included)]:
             feature = features[place]
-            stays = feature in included and self._tops[place, response] <= included[feature].score
-            candidates.append(
-                self.best(feature, response, included[feature].copy if stays else None)
-            )
-        return sorted(candidates, key=lambda candidate: -candidate.score)[:count]
+            stays = feature in included and self.tops[place, response] <= included[feature].score
+            found.append(self.best(feature, response, included[feature].copy if stays else None))
+        return sorted(found, key=lambda candidate: -candidate.score)[:count]
 
 
-Answer = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""One feature's scores, views and ar_slopes, as in ``Screened``."""
-Screening = Callable[[Whitening, list[np.ndarray]], Screened]
-"""How well each view explains each response, a (columns, rows) array of residuals."""
+Screening = Callable[[Request], Screened]
 
 
-def gather_screens(features: list[Feature], shares: list[list[Answer]]) -> Screened:
-    """From the answers of screens among which the features were dealt out in turn."""
-    answers = [shares[place % len(shares)][place // len(shares)] for place in range(len(features))]
-    return Screened(
-        *(dict(zip(features, part, strict=True)) for part in zip(*answers, strict=True))
-    )
+class _Moments(NamedTuple):
+    """By copy and view: what whitens its shapes, its slope on the step before, and the sum of
+    squares that this slope leaves."""
+
+    inverse_root: np.ndarray
+    ar_slope: np.ndarray
+    change_squares: np.ndarray
 
 
 class Screen:
@@ -99,106 +116,126 @@ class Screen:
 
     def __init__(self, features: list[Feature]) -> None:
         self.features = features
-        self._moments: dict[tuple[float, bytes], dict[Feature, _Moments]] = {}
+        self._moments: dict[tuple[float, int, bytes], dict[Feature, _Moments]] = {}
 
-    def answer(self, request: tuple[Whitening, list[np.ndarray]]) -> list[Answer]:
-        rows, responses = request
-        columns = np.vstack(responses)
-        columns = columns - columns.mean(axis=1, keepdims=True)
-        columns /= columns.std(axis=1, keepdims=True) + np.float32(1e-20)
-        probes = rows.adjoint(columns)
-        probes = np.ascontiguousarray((probes - probes.mean(axis=1, keepdims=True)).T)
+    def answer(self, request: Request) -> list[Answer]:
+        whitening, responses, n_mean, stride, shortlist = request
+        roots = None if whitening.roots is None else whitening.roots[::stride]
+        if stride > 1:
+            whitening = Whitening(whitening.follows[::stride], None, roots)
+        columns = standardised(np.vstack(responses)[:, ::stride])
+        adjoint = np.ascontiguousarray(whitening.adjoint(columns).T)
         starts = np.cumsum([0, *map(len, responses[:-1])])
-        key = (rows.memory, b"" if rows.roots is None else rows.roots.tobytes())
-        moments, answers = self._moments.setdefault(key, {}), []
+        key = (whitening.rho, stride, b"" if roots is None else roots.tobytes())
+        known, answers = self._moments.setdefault(key, {}), []
         for feature in self.features:
-            products, moments[feature] = _products(feature, probes, rows, moments.get(feature))
-            scores, ar_slopes = _scores(products, moments[feature], starts)
-            scores, ar_slopes = (
-                a.reshape(len(feature.views), -1, len(starts)) for a in (scores, ar_slopes)
+            n_copies, n_views = feature.views.shape[:2]
+            copies = (shortlist or {}).get(feature.number) if feature in known else None
+            chosen = slice(None) if copies is None else copies
+            views = feature.views[chosen][:, :, ::stride]
+            products, known[feature] = _products(
+                feature, views, adjoint, n_mean, whitening, known.get(feature)
             )
-            if feature.is_code.any():
-                _score_levels(feature, columns[0], scores[:, :, 0])
-            views = scores.argmax(axis=1)
-            ar_slopes = np.take_along_axis(ar_slopes, views[:, None], axis=1)[:, 0]
-            answers.append((scores.max(axis=1) / rows.design_effect, views, ar_slopes))
+            moments = _Moments(*(part[chosen] for part in known[feature]))
+            scores, slopes = np.zeros((2, n_copies, n_views, len(starts)), np.float32)
+            scores[chosen], slopes[chosen] = _scores(products, moments, starts, n_mean)
+            for response in range(n_mean if feature.is_code.any() else 0):
+                _score_codes(feature, stride, adjoint[:, response], scores[:, :, response])
+            best = scores.argmax(axis=1)
+            slopes = np.take_along_axis(slopes, best[:, None], axis=1)[:, 0]
+            answers.append((scores.max(axis=1) / request.whitening.design_effect, best, slopes))
         return answers
 
 
-class _Moments(NamedTuple):
-    """By view: what whitens its shapes, its slope on the step before, and what that leaves."""
-
-    inverse_root: np.ndarray
-    ar_slope: np.ndarray
-    change_squares: np.ndarray
-
-
 def _products(
-    feature: Feature, probes: np.ndarray, rows: Whitening, moments: _Moments | None
+    feature: Feature,
+    views: np.ndarray,
+    adjoint: np.ndarray,
+    n_mean: int,
+    whitening: Whitening,
+    moments: _Moments | None,
 ) -> tuple[np.ndarray, _Moments]:
-    """(shapes, views, probes); and the moments, which the first pass finds on its way."""
-    parts, grams, links = [], [], []
-    before = np.zeros(len(probes), np.float32)
-    for block in _blocks(feature, BLOCK_VALUES * (1 + (probes.shape[1] > FEW_PROBES))):
-        flat = block.reshape(-1, len(probes)) @ probes
-        parts.append(flat.reshape(N_SHAPES, -1, probes.shape[1]))
+    """(copies, views, shapes, columns); and the moments, which the first pass finds on its way."""
+    n_rows, n_columns = adjoint.shape
+    products = np.zeros((N_SHAPES, views.shape[0] * views.shape[1], n_columns), np.float32)
+    means, grams, links = np.ascontiguousarray(adjoint[:, :n_mean]), [], []
+    before = np.zeros(n_rows, np.float32)
+    for start, block in _blocks(views):
+        count = block.shape[1]
+        out = products[:, start : start + count]
+        out[:LINE] = (block[:LINE].reshape(-1, n_rows) @ adjoint).reshape(LINE, count, -1)
+        out[LINE:, :, :n_mean] = block[LINE:] @ means
         if moments is None:
-            white = rows.whiten(block).transpose(1, 0, 2)
-            grams.append((white[:, :, None, None] @ white[:, None, :, :, None])[..., 0, 0])
-            lines = white[:, 0]
-            links += [[lines[0] @ before], (lines[1:, None] @ lines[:-1, :, None])[:, 0, 0]]
-            before = lines[-1]
+            white = whitening(block, in_place=True)
+            gram, lines = np.empty((count, N_SHAPES, N_SHAPES)), white[LINE]
+            for shape, values in enumerate(white):
+                gram[:, shape, shape:] = gram[:, shape:, shape] = _dots(white[shape:], values).T
+            grams.append(gram)
+            links += [[lines[0] @ before], _dots(lines[1:], lines[:-1])]
+            before = lines[-1].copy()
     if moments is None:
-        moments = _moments(feature, np.concatenate(grams), np.concatenate(links), len(probes))
-    return np.concatenate(parts, axis=1), moments
+        moments = _moments(feature, np.concatenate(grams), np.concatenate(links), n_rows)
+    return products.transpose(1, 0, 2).reshape(*views.shape[:2], N_SHAPES, n_columns), moments
+
+
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first[..., None, :] @ second[..., None])[..., 0, 0]
 
 
 def _scores(
-    products: np.ndarray, moments: _Moments, starts: np.ndarray
+    products: np.ndarray, moments: _Moments, starts: np.ndarray, n_mean: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Scores and ar_slopes, as (views, responses). The first response is also put to changes.
+    """Scores and AR slopes, as (copies, views, responses).
 
-    Beside a slow target's own past, a slow driver acts through its change alone.
+    Plain residuals are also tested against each view's innovation: beside a slow target's own
+    past, a slow driver acts through its change alone.
     """
-    inverse_root, ar_slope, change_squares = moments
-    by_probe = np.square(inverse_root @ products.transpose(1, 0, 2)).sum(axis=1)
-    scores, line = np.add.reduceat(by_probe, starts, axis=1), products[0, :, 0]
+    # The root is triangular, so its first rows whiten the first shapes on their own.
+    white = moments.inverse_root @ products
+    white[:, :, LINE:, n_mean:] = 0
+    by_column = np.einsum("cvsr,cvsr->cvr", white, white)
+    scores, line = np.add.reduceat(by_column, starts, axis=2), products[:, :, LINE, :n_mean]
+    slope, squares = moments.ar_slope[..., None], moments.change_squares[..., None]
     # Counted as if the other shapes had been fitted too, and had found what chance gives.
-    by_change = np.square(line - ar_slope * np.roll(line, 1)) / change_squares + N_SHAPES - 1
-    is_change, ar_slopes = (ar_slope > 0) & (by_change > scores[:, 0]), np.zeros_like(scores)
-    scores[is_change, 0], ar_slopes[is_change, 0] = by_change[is_change], ar_slope[is_change]
-    return scores, ar_slopes
+    by_change = np.square(line - slope * np.roll(line, 1, axis=1)) / squares + N_SHAPES - 1
+    is_change, slopes = (slope > 0) & (by_change > scores[..., :n_mean]), np.zeros_like(scores)
+    np.copyto(scores[..., :n_mean], by_change, where=is_change)
+    np.copyto(slopes[..., :n_mean], slope, where=is_change)
+    return scores, slopes
 
 
 def _moments(feature: Feature, gram: np.ndarray, links: np.ndarray, n_rows: int) -> _Moments:
     """``links`` holds each view's product with the view before it."""
-    gram = gram.astype(float)
-    ridge = 1e-3 * np.einsum("vii->vi", gram) + n_rows * np.array([1, 1, UNIT**2, 1])
-    inverse_root = np.linalg.inv(np.linalg.cholesky(gram + ridge[:, None] * np.eye(N_SHAPES)))
-    has_before = np.zeros(feature.views.shape[:2], bool)
+    shape = feature.views.shape[:2]
+    gram, links = gram.astype(float).reshape(*shape, N_SHAPES, N_SHAPES), links.reshape(shape)
+    ridge = 1e-3 * np.einsum("cvii->cvi", gram) + n_rows * np.array([1, UNIT**2, 1, 1])
+    inverse_root = np.linalg.inv(np.linalg.cholesky(gram + ridge[..., None] * np.eye(N_SHAPES)))
+    has_before = np.zeros(shape, bool)
     has_before[:, : feature.size] = (~feature.is_code[:, None] * np.arange(feature.n_steps)).ravel()
-    squares = gram[:, 0, 0] + ridge[:, 0]
-    before = np.roll(squares, 1)
-    ar_slope = np.clip(links / before, 0, 0.999) * has_before.ravel()
-    return _Moments(inverse_root, ar_slope, squares - ar_slope * (2 * links - ar_slope * before))
+    squares = gram[..., LINE, LINE] + ridge[..., LINE]
+    before = np.roll(squares, 1, axis=1)
+    slope = np.clip(links / before, 0, 0.999) * has_before
+    change_squares = squares - slope * (2 * links - slope * before)
+    return _Moments(inverse_root.astype(np.float32), slope, change_squares)
 
 
-def _blocks(feature: Feature, n_values: int) -> Iterator[np.ndarray]:
-    views = feature.views.reshape(-1, feature.views.shape[2])
-    size = max(1, n_values // views.shape[1])
+def _blocks(views: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    views = views.reshape(-1, views.shape[2])
+    size = max(1, BLOCK_VALUES // views.shape[1])
     buffer = np.empty((N_SHAPES, size, views.shape[1]), np.float32)
     for start in range(0, len(views), size):
         block = buffer[:, : len(views) - start]
-        block[0] = views[start : start + size]
-        yield _fill_shapes(block, UNIT)
+        block[LINE] = views[start : start + size]
+        yield start, _fill_shapes(block, UNIT)
 
 
-def _score_levels(feature: Feature, residual: np.ndarray, scores: np.ndarray) -> None:
-    """Category codes have no order, so each level gets a mean of its own."""
+def _score_codes(feature: Feature, stride: int, residual: np.ndarray, scores: np.ndarray) -> None:
+    """Category codes have no order, so each gets a mean of its own."""
+    residual = standardised(residual)
     for view in np.flatnonzero(np.repeat(feature.is_code, feature.n_steps)):
-        for copy, values in enumerate(feature.views[:, view]):
-            levels = values.astype(np.intp) - values.min()
-            counts, sums = np.bincount(levels), np.bincount(levels, residual)
+        for copy, values in enumerate(feature.views[:, view, ::stride]):
+            codes = values.astype(np.intp) - values.min()
+            counts, sums = np.bincount(codes), np.bincount(codes, residual)
             explained = (sums**2 / np.maximum(counts, 1)).sum()
-            by_level = explained - AIC_PENALTY * (np.count_nonzero(counts) - N_SHAPES)
-            scores[copy, view] = max(scores[copy, view], by_level)
+            by_code = explained - AIC_PENALTY * (np.count_nonzero(counts) - N_SHAPES)
+            scores[copy, view] = max(scores[copy, view], by_code)

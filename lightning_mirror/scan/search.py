@@ -1,138 +1,176 @@
-"""Stepwise search for the model: add terms and pairs, then let each defend its place."""
+"""Stepwise regression (Efroymson 1960). Scores are chi-squared, less AIC's penalty.
+
+Each round
+1. screens the copies against the residuals,
+2. refits each term, or swaps it for another feature's,
+3. adds terms, then products, that score more than the best of noise would,
+4. drops those that no longer do.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from . import tuning
-from .model import Model, Pair, Slot, unit
-from .regression import PartialFit
+from .comovement import comovement_terms
+from .model import Model, Slot
+from .products import (
+    COLLINEAR,
+    MAX_PRODUCTS,
+    PARENTS,
+    Parent,
+    add_product,
+    best_factors,
+    choose_parents,
+    factor_shapes,
+    parent_shapes,
+    slot_for,
+)
+from .regression import AIC_PENALTY, PartialFit
 from .sample import Feature
-from .screen import N_SHAPES, Candidate, Screened, Screening, shapes
-from .terms import Term, best_of, fit_all, new_term, refine
+from .screen import N_SHAPES, Request, Screened, Screening
+from .terms import PIECES, USUAL_PIECES, Term, best_of, fit_all, new_term, refine, with_best_copy
 
-# The first responses of every screen: what explains the residuals, and what their size.
+# The first responses of every screen: the residuals, and their size.
 MEAN, SCALE = 0, 1
-N_FACTORS = 3
+# A term may enter this far below the best score of noise. Refits may raise it.
+ENTRY_MARGIN = 4.0
+# Bounds on the work.
+MAX_TERMS = 48
+MAX_TERMS_A_FEATURE = 4
+CANDIDATES = 32
+# The first screen need only find the strong effects, and reads at least this many rows.
+FIRST_ROWS = 1000
+# In the log of the residuals' variance: after a round that gains less than the first, the search
+# ends; after one that gains less than the second, only each feature's best copies are screened.
+SMALL_GAIN = 0.02
+LARGE_GAIN = 0.7
+# A round stops adding terms once they score under this share of its first: the screen is stale.
+RESCREEN_SHARE = 0.1
+# Another feature is refined in a term's place if it starts with this share of the term's score.
+SWAP_SHARE = 0.75
 
 
 def null_score(features: list[Feature]) -> float:
-    """About the best score that any copy of any feature gets for a target of pure noise."""
+    """2 log N: about the largest of N chi-squared values, one for each step of each copy."""
     return 2 * math.log(sum(len(feature.views) * feature.size for feature in features))
 
 
 class Search:
-    def __init__(self, features: list[Feature], model: Model, screen: Screening) -> None:
-        self.model, self.screen = model, screen
-        self.entry = null_score(features) - tuning.ENTRY_MARGIN
-        # Both members of a pair are the best of many.
-        self.pair_entry = 2 * self.entry + tuning.ENTRY_MARGIN
-        self.outside_parents: list[Term] = []
-        self.tried: dict[Feature, Term] = {}
-        self.candidates: list[Candidate] = []
-        self.scale_scores: dict[Feature, np.ndarray] = {}
+    screened: Screened
+    """The latest screen."""
 
-    def run(self, n_rounds: int) -> dict[Feature, np.ndarray]:
-        """Improve the model, and return the score of every copy of every feature."""
-        model = self.model
+    def __init__(self, model: Model, screen: Screening, null: float) -> None:
+        self.model, self.screen, self.null = model, screen, null
+        self.entry = null - ENTRY_MARGIN
+
+    def run(self, n_rounds: int) -> None:
+        model, outside = self.model, list[Term]()
+        n_rows, shortlist = len(model.target), None
         for number in range(n_rounds):
-            before = model.without().squares
-            slots, parents = list(model.slots), self._parents()
-            screened = self.screen(model.regression.rows, self._responses(slots, parents))
+            is_first = not (number or model.slots or model.whitening.rho)
+            stride = max(1, n_rows // FIRST_ROWS) if is_first else 1
+            before, slots = model.without().squares, list(model.slots)
+            parents = choose_parents(model, outside)
+            responses = self._responses(slots, parents)
+            self.screened = self.screen(Request(model.whitening, responses, 1, stride, shortlist))
             for response, slot in enumerate(slots, SCALE + 1):
-                self._refit_or_swap(slot, screened, response)
-            self._add_terms(screened)
-            self._add_pairs(parents, screened, SCALE + 1 + len(slots))
+                self._refit_or_swap(slot, response)
+            self._add_terms()
+            if shortlist is None and not is_first:
+                self._add_comovement()
+            self._add_products(parents, SCALE + 1 + len(slots))
             self._prune()
             self._merge()
-            self._choose_outside_parents(screened)
+            earlier = {term.feature for term in outside}
+            outside = self._candidates(SCALE, PARENTS * 2 // 3, self.null + N_SHAPES)
             gain = math.log(before / model.without().squares)
-            if number and gain < max(tuning.SMALL_GAIN, self.entry / len(model.target)):
+            has_new_parent = number == 1 and any(t.feature not in earlier for t in outside[:1])
+            if not is_first and not has_new_parent and gain < max(SMALL_GAIN, self.entry / n_rows):
                 break
-        inside = {}
-        for feature in model.copies():
-            # Each further term of a feature, and each cofactor, was also the best of many.
-            picks = sum(1 + len(model.pairs_of(slot)) for slot in model.slots_of(feature))
-            inside[feature] = model.score_copies(feature) - (picks - 1) * (
-                self.entry + tuning.ENTRY_MARGIN
-            )
-        self.candidates = screened.ranked(MEAN, {}, len(screened.scores))
-        self.scale_scores = {
-            feature: scores[:, SCALE] for feature, scores in screened.scores.items()
-        }
-        return self._scores_outside(screened) | inside
+            shortlist = None if is_first or gain > LARGE_GAIN else self._shortlist()
+
+    def copy_scores(self) -> dict[Feature, np.ndarray]:
+        """The score of every copy of the features in the model."""
+        model, scores = self.model, {}
+        for feature in model.included():
+            # Each further term of a feature, and each other factor, was also the best of many.
+            slots = model.slots_of(feature)
+            picks = sum(len(slot.term.copies) + len(model.products_of(slot)) for slot in slots)
+            scores[feature] = model.score_copies(feature) - (picks - 1) * self.null
+        return scores
 
     def terms_outside(self) -> list[Term]:
         """A term for each feature that is not in the model, the most promising first."""
-        inside = self.model.copies()
-        return [new_term(*one[1:]) for one in self.candidates if one.feature not in inside]
+        inside, ranked = (
+            self.model.included(),
+            self.screened.ranked(MEAN, {}, len(self.screened.answers)),
+        )
+        return [new_term(one) for one in ranked if one.feature not in inside]
 
-    def _parents(self) -> list[Slot]:
-        """Terms to seek cofactors for. Those not in the model may act through a product alone."""
-        if len(self.model.pairs) >= tuning.MAX_PAIRS:
-            return []
-        inside = sorted(self.model.slots, key=lambda slot: -slot.term.score)[: tuning.PARENTS]
-        return inside + [Slot(term) for term in self.outside_parents]
-
-    def _responses(self, slots: list[Slot], parents: list[Slot]) -> list[np.ndarray]:
+    def _responses(self, slots: list[Slot], parents: list[Parent]) -> list[np.ndarray]:
         residual = self.model.without().residual
         responses = [residual[None], np.abs(residual)[None]]
         for slot in slots:
             missing = self.model.without(slot).residual
             responses.append(np.vstack([missing, missing * self.model.cofactors(slot)]))
-        return responses + [_factors(slot.term)[1:] * residual for slot in parents]
+        return responses + [parent_shapes(one)[: 3 - len(one)] * residual for one in parents]
 
-    def _choose_outside_parents(self, screened: Screened) -> None:
-        included = self.model.included()
-        found: dict[Feature, Term] = {}
-        for response, count in ((SCALE, tuning.PARENTS * 2 // 3), (MEAN, tuning.PARENTS)):
-            for candidate in screened.ranked(response, included, tuning.CANDIDATES):
-                if (
-                    len(found) < count
-                    and (slot := self._slot_for(candidate)) not in self.model.slots
-                ):
-                    found.setdefault(candidate.feature, slot.term)
-        self.outside_parents = list(found.values())
+    def _shortlist(self) -> dict[int, list[int]]:
+        """Each feature's copy in the model, and those that did best in the latest screen."""
+        included, shortlist = self.model.included(), {}
+        for feature, (scores, _, _) in self.screened.answers.items():
+            best = {scores[:, MEAN].argmax(), scores[:, SCALE].argmax()}
+            best |= {scores[:, SCALE + 1 :].max(axis=1, initial=0).argmax()}
+            best |= {included[feature].copy} if feature in included else set()
+            shortlist[feature.number] = sorted(map(int, best))
+        return shortlist
+
+    def _candidates(self, response: int, count: int, least: float) -> list[Term]:
+        ranked = self.screened.ranked(response, self.model.included(), count)
+        return [new_term(candidate) for candidate in ranked if candidate.score > least]
+
+    def _least(self, n_picks: int) -> float:
+        """The score that an effect needs, if so many of its parts were each the best of many."""
+        return self.entry + (n_picks - 1) * self.null
 
     def _has_room(self, term: Term) -> bool:
         slots = self.model.slots_of(term.feature)
-        most = tuning.MAX_TERMS_A_FEATURE + len(term.feature.is_code) - 1
-        return len(slots) < most and len(self.model.slots) < tuning.MAX_TERMS
+        most = MAX_TERMS_A_FEATURE + len(term.feature.is_code) - 1
+        return len(slots) < most and len(self.model.slots) < MAX_TERMS
 
     def _exceeds_other_copies(self, term: Term, score: float) -> bool:
-        slots = self.model.slots_of(term.feature)
-        return all(slot.term.copy == term.copy or slot.term.score < score for slot in slots)
+        return all(slot.term.score < score for slot in self.model.of_other_copies(term))
 
-    def _add_terms(self, screened: Screened) -> None:
-        model = self.model
-        candidates = screened.ranked(MEAN, model.included(), tuning.CANDIDATES)
-        waiting = [new_term(*candidate[1:]) for candidate in candidates]
-        self.tried, first_score = {}, 0.0
+    def _add(self, term: Term) -> bool:
+        is_good = term.score > self._least(len(term.copies))
+        if is_good := is_good and self._exceeds_other_copies(term, term.score):
+            self.model.add(Slot(term))
+            for feature in term.copies:
+                self.model.score_copies(feature)
+        return is_good
+
+    def _add_terms(self) -> None:
+        model, first_score = self.model, 0.0
+        waiting = self._candidates(MEAN, CANDIDATES, self.entry + N_SHAPES)
         while waiting := [term for term in waiting if self._has_room(term)]:
             rest = model.without()
-            fitted = self._first_fits(waiting, rest)
-            self.tried |= {term.feature: term for term in fitted}
+            best, *waiting = self._first_fits(waiting, rest)
             # Refining a term can about double its score.
-            best, *waiting = fitted
             waiting = [term for term in waiting if term.score > self.entry / 2]
-            if best.score < max(self.entry / 2, tuning.RESCREEN_SHARE * first_score):
+            if best.score < max(self.entry / 2, RESCREEN_SHARE * first_score):
                 break
-            self.tried[best.feature] = term = refine(best, rest, model.no_cofactors)
-            if term.score > self.entry and self._exceeds_other_copies(term, term.score):
+            if self._add(term := refine(best, rest, model.no_cofactors)):
                 first_score = first_score or term.score
-                model.add(Slot(term))
-                model.score_copies(term.feature)
 
     def _first_fits(self, terms: list[Term], rest: PartialFit) -> list[Term]:
         """Each term as a line or as a curve, whichever is better; the best term first."""
         best: dict[Feature, Term] = {}
         batches = [[term for term in terms if term.is_code]] + [
             [replace(term, pieces=pieces) for term in terms if not term.is_code]
-            for pieces in (1, tuning.USUAL_PIECES)
+            for pieces in (1, USUAL_PIECES)
         ]
         for batch in filter(None, batches):
             for term in fit_all(batch, rest, self.model.no_cofactors, len(batch)):
@@ -140,106 +178,115 @@ class Search:
                     best[term.feature] = term
         return sorted(best.values(), key=lambda term: -term.score)
 
-    def _refit_or_swap(self, slot: Slot, screened: Screened, response: int) -> None:
-        """Refit a term, and give its place to another feature if that does better.
+    def _comovements(self, rest: PartialFit) -> list[Term]:
+        by_scale = self.screened.ranked(SCALE, {}, len(self.screened.answers))
+        features = dict.fromkeys([*self.model.included(), *(one.feature for one in by_scale)])
+        return comovement_terms(list(features), rest)
 
-        An early pick is often a neighbour of the feature that really acts, or a poor lag.
-        """
-        model, feature = self.model, slot.term.feature
+    def _add_comovement(self) -> None:
+        model, rest = self.model, self.model.without()
+        terms = [replace(term, pieces=3) for term in self._comovements(rest)]
+        if terms and len(model.slots) < MAX_TERMS:
+            best = best_of(terms, rest, model.no_cofactors)
+            if best.score > self.entry:
+                self._add(refine(best, rest, model.no_cofactors))
+
+    def _refit_or_swap(self, slot: Slot, response: int) -> None:
+        """An early pick is often a poor lag, or a neighbour of the feature that really acts."""
+        model = self.model
+        if slot not in model.slots:
+            return
         rest, cofactors = model.without(slot), model.cofactors(slot)
-        hint = screened.best(feature, response, slot.term.copy).view
+        hint = new_term(self.screened.best(slot.term.feature, response, slot.term.copy))
         term = refine(slot.term, rest, cofactors, hint)
-        taken = {other.term.feature for pair in model.pairs_of(slot) for other in pair.factors}
-        candidates = screened.ranked(response, model.included(), 4)
-        alternatives = [
-            new_term(*one[1:]) for one in candidates if one.feature not in {feature, *taken}
-        ]
-        alternatives = [
-            replace(r, pieces=tuning.USUAL_PIECES) for r in alternatives if self._has_room(r)
-        ]
-        alternative = best_of(alternatives, rest, cofactors) if alternatives else None
-        if (
-            alternative is not None
-            and alternative.chi_squared > tuning.SWAP_SHARE * term.chi_squared
-        ):
-            alternative = refine(alternative, rest, cofactors)
-            copy = model.copies().get(alternative.feature, alternative.copy)
-            if alternative.improves_on(term) and copy == alternative.copy:
-                term = alternative
-        if term.score < self.entry:
+        other = self._alternative(slot, term, response, rest)
+        if other is not None and other.improves_on(term):
+            term = term if set(model.of_other_copies(other)) - {slot} else other
+        if term.score < self._least(len(term.copies)):
             model.drop(slot)
-        else:
-            model.put(slot, term)
-            model.score_copies(term.feature)
+            return
+        model.put(slot, term)
+        for feature in term.copies:
+            model.score_copies(feature)
 
-    def _add_pairs(self, parents: list[Slot], screened: Screened, first_response: int) -> None:
-        model, included = self.model, self.model.included()
-        waiting: list[tuple[Slot, Slot]] = []
+    def _alternative(self, slot: Slot, term: Term, response: int, rest: PartialFit) -> Term | None:
+        """The best term of other features in the place of ``term``, if any comes near it."""
+        model, cofactors = self.model, self.model.cofactors(slot)
+        if term.series.other:
+            terms = [
+                replace(term, feature=t.feature, copy=t.copy, series=series)
+                for t in self._comovements(rest)
+                if (series := term.series._replace(other=t.series.other))
+                and t.copies != term.copies
+            ]
+        else:
+            taken = {one.term.feature for p in model.products_of(slot) for one in p.factors}
+            own = self.screened.best(term.feature, response).score
+            terms = [
+                t
+                for t in self._candidates(response, 4, max(self.entry, own / 2))
+                if t.feature not in {term.feature, *taken} and self._has_room(t)
+            ]
+            # Near twins differ by less than a rough filter loses, so they get the fitted one too.
+            terms += [
+                replace(term, feature=t.feature, copy=t.copy)
+                for t in terms
+                if np.array_equal(t.feature.is_code, term.feature.is_code)
+            ]
+        if not terms:
+            return None
+        best = best_of([replace(t, pieces=USUAL_PIECES) for t in terms], rest, cofactors)
+        if best.chi_squared < SWAP_SHARE * term.chi_squared:
+            return None
+        if not model.slots_of(best.feature):
+            best = with_best_copy(best, rest, cofactors)
+        return refine(best, rest, cofactors)
+
+    def _add_products(self, parents: list[Parent], first_response: int) -> None:
+        model = self.model
+        waiting: list[tuple[Parent, Slot]] = []
         for response, parent in enumerate(parents, first_response):
-            candidates = screened.ranked(response, included, 3)
-            others = [one for one in candidates if one.feature is not parent.term.feature]
-            waiting += [(parent, self._slot_for(candidate)) for candidate in others[:2]]
-        while len(model.pairs) < tuning.MAX_PAIRS:
-            waiting = [pair for pair in waiting if self._can_join(*pair)]
+            own = {slot.term.feature for slot in parent}
+            terms = self._candidates(response, 2 + len(parent), self._least(2))
+            waiting += [(parent, slot_for(model, t)) for t in terms if t.feature not in own][:2]
+        while len(model.products) < MAX_PRODUCTS:
+            waiting = [(p, slot) for p, slot in waiting if self._can_multiply([*p, slot])]
             if not waiting:
                 return
             rest = model.without()
-            known = {slot: _factors(slot.term) for slot in set(chain(*waiting))}
-            factors = np.array([[known[slot] for slot in pair] for pair in waiting])
-            products = factors[:, 0, :, None] * factors[:, 1, None]
-            fits = rest.fit(products.reshape(len(waiting), N_FACTORS**2, -1))
-            scores = fits.scores()
-            best = int(scores.argmax())
+            blocks = np.array(
+                [parent_shapes(p)[:, None] * factor_shapes(s.term) for p, s in waiting]
+            )
+            fits = rest.fit(blocks.reshape(len(waiting), -1, len(model.target)))
+            gains = fits.scores() - [self._least(1 + len(parent)) for parent, _ in waiting]
+            best = int(gains.argmax())
+            parent, slot = waiting[best]
             score = fits.scores(rest.inflation(fits, best))[best]
-            if scores[best] < self.pair_entry:
-                return
-            left, _, right = np.linalg.svd(fits.coefficients[best].reshape(N_FACTORS, N_FACTORS))
-            curves = unit(left[:, 0] @ factors[best, 0]), unit(right[0] @ factors[best, 1])
-            is_free = all(self._exceeds_other_copies(slot.term, score) for slot in waiting[best])
-            if score > self.pair_entry and is_free:
-                self._join(waiting[best], curves)
-            scores[best] = 0
-            waiting = [waiting[place] for place in np.flatnonzero(scores > self.pair_entry)]
+            is_free = all(self._exceeds_other_copies(one.term, score) for one in (*parent, slot))
+            if score > self._least(1 + len(parent)) and is_free:
+                add_product(model, best_factors(parent, slot, fits.coefficients[best]))
+            gains[best] = 0
+            waiting = [waiting[place] for place in np.flatnonzero(gains > 0)]
 
-    def _slot_for(self, candidate: Candidate) -> Slot:
-        """The model's own term for a candidate, if it has one much like it."""
-        term = new_term(*candidate[1:])
-        for slot in self.model.slots_of(candidate.feature):
-            if np.mean(unit(slot.term.index()) * unit(term.index())) > tuning.COLLINEAR:
-                return slot
-        return Slot(term)
-
-    def _can_join(self, first: Slot, second: Slot) -> bool:
+    def _can_multiply(self, slots: list[Slot]) -> bool:
         model = self.model
-        is_known = any(second in pair.factors for pair in model.pairs_of(first))
-        fit = all(slot in model.slots or self._has_room(slot.term) for slot in (first, second))
-        return fit and not is_known and first.term.feature is not second.term.feature
-
-    def _join(self, slots: tuple[Slot, Slot], factors: tuple[np.ndarray, np.ndarray]) -> None:
-        model = self.model
-        for slot in slots:
-            if slot not in model.slots:
-                model.drop_other_copies(slot.term)
-                model.slots.append(slot)
-            slot.term = replace(slot.term, pieces=max(slot.term.pieces, tuning.USUAL_PIECES))
-            model.refit(slot)
-        model.join(Pair(dict(zip(slots, factors, strict=True))))
-        for slot in slots:
-            model.put(slot, refine(slot.term, model.without(slot), model.cofactors(slot)))
-            model.score_copies(slot.term.feature)
+        is_known = any(set(slots) == set(product.factors) for product in model.products)
+        fit = all(slot in model.slots or self._has_room(slot.term) for slot in slots)
+        return fit and not is_known and len({slot.term.feature for slot in slots}) == len(slots)
 
     def _prune(self) -> None:
         model = self.model
-        for pair in list(model.pairs):
-            rest = model.regression.without({pair})
-            fits = rest.fit(pair.product()[None])
-            penalty = tuning.AIC_PENALTY * (sum(slot.term.pieces for slot in pair.factors) - 2)
-            if fits.scores(rest.inflation(fits, 0))[0] - penalty < self.pair_entry:
-                model.part(pair)
+        for product in list(model.products):
+            rest = model.regression.without({product})
+            fits = rest.fit(product.without()[None])
+            penalty = AIC_PENALTY * sum(slot.term.pieces - 1 for slot in product.factors)
+            if fits.scores(rest.inflation(fits, 0))[0] - penalty < self._least(
+                len(product.factors)
+            ):
+                model.drop_product(product)
         for slot in sorted(model.slots, key=lambda slot: slot.term.score):
-            term = best_of([slot.term], model.without(slot), model.cofactors(slot))
-            slot.term = term
-            if term.score < self.entry:
+            slot.term = best_of([slot.term], model.without(slot), model.cofactors(slot))
+            if slot.term.score < self._least(len(slot.term.copies)):
                 model.drop(slot)
 
     def _merge(self) -> None:
@@ -249,47 +296,27 @@ class Search:
         """
         model = self.model
         slots = sorted(model.slots, key=lambda slot: slot.term.chi_squared)
-        indices = np.array([unit(slot.term.index()) for slot in slots])
+        if len(slots) < 2:
+            return
+        correlations = np.abs(np.corrcoef([slot.term.index for slot in slots]))
         for place, weak in enumerate(slots[:-1]):
-            likeness = np.abs(indices[place + 1 :] @ indices[place]) / indices.shape[1]
+            likeness = correlations[place, place + 1 :]
             strong = slots[place + 1 + int(likeness.argmax())]
-            if likeness.max() < tuning.COLLINEAR or any(
-                weak in p.factors for p in model.pairs_of(strong)
-            ):
+            are_factors = any(weak in product.factors for product in model.products_of(strong))
+            if not likeness.max() > COLLINEAR or are_factors:
                 continue
             rest, cofactors = model.without(weak, strong), model.cofactors(strong)
-            term = best_of([replace(strong.term, pieces=max(tuning.PIECES))], rest, cofactors)
+            term = best_of([replace(strong.term, pieces=max(PIECES))], rest, cofactors)
             if len(model.slots_of(term.feature)) == 1:
-                fits = rest.fit(replace(term, free=None).columns(cofactors, slice(None)))
-                term = replace(term, copy=int(fits.chi_squared.argmax()))
+                term = with_best_copy(term, rest, cofactors)
             term = refine(term, rest, cofactors)
             both = replace(
                 strong.term,
-                chi_squared=len(model.target) * math.log(rest.squares / model.without().squares),
+                chi_squared=len(model.target)
+                * math.log(rest.squares / model.without().squares)
+                / model.whitening.design_effect,
                 penalty=strong.term.penalty + weak.term.penalty + self.entry,
             )
             if term.improves_on(both):
                 model.drop(weak)
                 model.put(strong, term)
-
-    def _scores_outside(self, screened: Screened) -> dict[Feature, np.ndarray]:
-        """For features that are not in the model, the screen's rough scores must do."""
-        rows = self.model.regression.rows
-        memory = rows.autocorrelation(self.model.without().residual)
-        inflation = (1 + memory) / (1 - memory)
-        copy_scores = {}
-        for feature, scores in screened.scores.items():
-            rough = scores[:, MEAN] / inflation - tuning.AIC_PENALTY * N_SHAPES
-            best = self.tried[feature].score if feature in self.tried else rough.max()
-            copy_scores[feature] = rough - rough.max() + min(best, self.entry)
-        return copy_scores
-
-
-def _factors(term: Term) -> np.ndarray:
-    """Uncorrelated, standardised shapes of a term's index, the straight one's remainder first."""
-    curves = shapes(unit(term.index()))[:N_FACTORS]
-    for place, earlier in ((1, []), (2, [1]), (0, [1, 2])):
-        curve = curves[place] - curves[place].mean()
-        curve -= curves[earlier] @ curve / len(curve) @ curves[earlier]
-        curves[place] = unit(curve) if curve.std() > 1e-3 else 0
-    return curves

@@ -1,4 +1,4 @@
-"""From any target to the few columns that the scan searches for."""
+"""From any target to standardised outputs, and which of them are later steps of others."""
 
 from __future__ import annotations
 
@@ -6,21 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
-from .tuning import MAX_DIRECTIONS
+from .regression import standardised
 
-MAX_COLUMNS = 256
-PROBE_ROWS = 64
-ROUNDING = 1e-6
+MAX_OUTPUTS = 256
+# With more outputs than this, principal components show an effect that is spread over many.
+FEW_OUTPUTS = 4
+N_COMPONENTS = 2
+# Two columns are the same if they differ by this variance, over at least so many rows.
+SAME = 1e-3
+FEWEST_PAIRS = 64
 
 
-class Directions(NamedTuple):
-    """Both arrays are (directions, rows). Each value of the target recurs in ``overlap`` rows."""
+class Output(NamedTuple):
+    """``values`` and ``weights`` are (rows,).
 
-    columns: np.ndarray
+    A later step of a forecast is output ``first``'s value ``ahead`` rows on; others have 0.
+    """
+
+    values: np.ndarray
     weights: np.ndarray
-    overlap: float
+    first: int
+    ahead: int = 0
 
 
 def counted_rows(targets: Tensor, weights: Tensor | None) -> np.ndarray:
@@ -34,79 +43,67 @@ def counted_rows(targets: Tensor, weights: Tensor | None) -> np.ndarray:
 
 
 def read_targets(
-    targets: Tensor, weights: Tensor | None, rows: np.ndarray
+    targets: Tensor, weights: Tensor | None, rows: np.ndarray, is_classes: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values and weights as (outputs, rows). Where one is missing, the other is NaN or 0."""
+    """Standardised values and weights of the columns that vary, as (columns, rows).
+
+    Classes become indicators. An entry that is missing or has no weight stands at the mean.
+    """
 
     def read(tensor: Tensor) -> np.ndarray:
-        return tensor.detach()[torch.from_numpy(rows)].cpu().double().numpy().reshape(len(rows), -1)
+        picked = tensor.detach()[torch.from_numpy(rows)].cpu().double().numpy()
+        return picked.reshape(len(rows), -1).T
 
     values = read(targets)
     sizes = np.isfinite(values) * (1.0 if weights is None else read(weights))
-    return np.where(sizes > 0, values, np.nan).T, sizes.T
-
-
-def directions(
-    targets: np.ndarray, weights: np.ndarray, is_classes: bool, follows: np.ndarray
-) -> Directions:
-    """Standardised columns, of which there are none if the target is constant.
-
-    ``follows`` marks the rows that come straight after the row before them.
-    """
-    overlap = 1.0
     if is_classes:
-        labels, counts = np.unique(targets, return_counts=True)
-        columns = (targets == labels[np.argsort(-counts)[:MAX_COLUMNS], None]).astype(float)
-        targets = columns[:1] if len(labels) == 2 else columns
-        weights = np.broadcast_to(weights, targets.shape)
-    columns = _filled(targets)
-    kept = np.flatnonzero(np.ptp(columns, axis=1) > 1e-12 * np.abs(columns.mean(axis=1)))
-    if not is_classes:
-        first = kept[_first_steps(columns[kept], follows)]
-        kept, overlap = first, max(1, len(kept)) / max(1, len(first))
-    columns, weights = _few(_standardised(columns[kept])), weights[kept]
-    if len(columns) < len(weights):
-        weights = np.vstack([weights[0], *[weights[1:].mean(axis=0)] * (len(columns) - 1)])
-    return Directions(columns.astype(np.float32), weights, overlap)
+        labels, counts = np.unique(values, return_counts=True)
+        labels = labels[np.argsort(-counts)[: 1 if len(labels) == 2 else MAX_OUTPUTS]]
+        values = (values == labels[:, None]).astype(float)
+        sizes = np.broadcast_to(sizes, values.shape)
+    is_known = sizes > 0
+    means = np.where(is_known, values, 0).sum(axis=1) / np.maximum(is_known.sum(axis=1), 1)
+    values = np.where(is_known, values, means[:, None])
+    varies = np.ptp(values, axis=1) > 1e-12 * np.abs(means)
+    return standardised(values[varies]), sizes[varies]
 
 
-def _few(columns: np.ndarray) -> np.ndarray:
-    if len(columns) <= MAX_DIRECTIONS:
-        return columns
-    # The first output is kept whole: of many steps ahead, the nearest shows its drivers best.
-    first = columns[:1]
-    others = columns[1 :: 1 + len(columns) // MAX_COLUMNS]
-    others = others - others @ first.T @ first / first.size
-    sizes, components = np.linalg.svd(others, full_matrices=False)[1:]
-    components = components[sizes > np.sqrt(ROUNDING * first.size)][: MAX_DIRECTIONS - 1]
-    return np.vstack([first, _standardised(components)])
+def list_outputs(
+    values: np.ndarray, weights: np.ndarray, follows: np.ndarray, n_steps: int
+) -> tuple[list[Output], float]:
+    """The outputs worth a look, and in how many rows each value of the target recurs.
+
+    Step h of a forecast sees the delays from h to h + n_steps - 1. So the first step, the last
+    and one in every ``n_steps`` see all that any step does.
+    """
+    earlier = _earlier_steps(values, follows)
+    firsts = np.flatnonzero(earlier < 0)
+    overlap = len(values) / max(1, len(firsts)) or 1.0
+    firsts = firsts[:: 1 + len(firsts) // (MAX_OUTPUTS + 1)]
+    outputs = [Output(values[c], weights[c], place) for place, c in enumerate(firsts)]
+    if len(firsts) > FEW_OUTPUTS:
+        axes = np.linalg.eigh(values[firsts] @ values[firsts].T)[1][:, -N_COMPONENTS:]
+        for component in standardised(axes.T @ values[firsts])[::-1]:
+            outputs.append(Output(component, weights[firsts].mean(axis=0), len(outputs)))
+    later = {int(step): column for column, step in enumerate(earlier) if step >= 0}
+    for place, column in enumerate(firsts.tolist()):
+        ahead = 0
+        while column in later and len(outputs) < 2 * MAX_OUTPUTS:
+            column, ahead = later[column], ahead + 1
+            if column not in later or ahead % max(n_steps, 2) == 0:
+                outputs.append(Output(values[column], weights[column], place, ahead))
+    return [one._replace(values=one.values.astype(np.float32)) for one in outputs], overlap
 
 
-def _filled(columns: np.ndarray) -> np.ndarray:
-    """Missing targets, which a loss may mask, stand at their column's mean."""
-    is_known = np.isfinite(columns)
-    known = np.where(is_known, columns, 0)
-    means = known.sum(axis=1, keepdims=True) / np.maximum(is_known.sum(axis=1, keepdims=True), 1)
-    return np.where(is_known, columns, means)
-
-
-def _standardised(columns: np.ndarray) -> np.ndarray:
-    centred = columns - columns.mean(axis=1, keepdims=True)
-    return centred / (centred.std(axis=1, keepdims=True) + 1e-300)
-
-
-def _first_steps(columns: np.ndarray, follows: np.ndarray) -> np.ndarray:
-    """Without the later steps of a forecast, which are the first steps of later rows."""
-    rows = np.flatnonzero(follows)
-    if len(rows) < PROBE_ROWS or len(columns) < 2:
-        return np.arange(len(columns))
+def _earlier_steps(columns: np.ndarray, follows: np.ndarray) -> np.ndarray:
+    """For each column, the one that holds its values in the next row, or -1."""
+    rows, numbers = np.flatnonzero(follows), np.arange(len(columns))
+    if len(rows) < FEWEST_PAIRS or len(columns) < 2:
+        return np.full(len(columns), -1)
     # Standardised afresh, since each step may have come in a unit of its own.
-    now, before = _standardised(columns[:, rows]), _standardised(columns[:, rows - 1])
-    probe = np.cos(np.arange(len(rows)) ** 2)
-    keys, wanted = now @ probe, before @ probe
-    order = np.argsort(keys)
-    ranked = keys[order]
-    nearest = order[np.searchsorted((ranked[1:] + ranked[:-1]) / 2, wanted)]
-    is_repeat = np.square(now[nearest] - before).mean(axis=1) < ROUNDING
-    is_first = ~is_repeat | (nearest == np.arange(len(columns)))
-    return np.flatnonzero(is_first) if is_first.any() else np.arange(1)
+    now, before = standardised(columns[:, rows]), standardised(columns[:, rows - 1])
+    probes = np.cos(np.outer(np.arange(len(rows)) ** 2, np.arange(1, 9)))
+    nearest = KDTree(now @ probes).query(before @ probes)[1]
+    is_repeat = (np.square(now[nearest] - before).mean(axis=1) < SAME) & (nearest != numbers)
+    is_repeat[0] &= not is_repeat.all()
+    return np.where(is_repeat, nearest, -1)
