@@ -70,18 +70,22 @@ class Attributions:
         np.add.at(grams, self.feature_of[is_tested], by_column[is_tested])
         return mirror_statistics(grams)
 
-    def effects(self, output_scale: np.ndarray | None = None) -> np.ndarray:
-        """The real copy's mean effect by step, for the column and output where it is largest."""
+    def effects(self, output_scale: np.ndarray | None = None) -> tuple[np.ndarray, dict[int, int]]:
+        """The real copy's mean effect by step, for the column and output where it is largest.
+
+        Also that column's number, for each feature that has an effect.
+        """
         weights = self.readout.weights[0].double()
         by_column = torch.einsum("ac,aotc->cot", weights, self.means).numpy()
         if output_scale is not None:
             by_column = by_column * output_scale[:, None]
-        effects = np.zeros((self.n_features, by_column.shape[2]))
+        effects, columns = np.zeros((self.n_features, by_column.shape[2])), {}
         for column in np.flatnonzero(self.feature_of >= 0):
             feature = self.feature_of[column]
             candidates = np.vstack([effects[feature], by_column[column]])
-            effects[feature] = candidates[np.square(candidates).sum(axis=1).argmax()]
-        return effects
+            if largest := np.square(candidates).sum(axis=1).argmax():
+                effects[feature], columns[int(feature)] = candidates[largest], int(column)
+        return effects, columns
 
 
 class Statistic(Protocol):

@@ -53,7 +53,7 @@ def explain(
             STATISTICS[settings.statistic](attributions),
             draw.diagnostics,
             [*run.doubts, *_unreached(attributions, run, predictor)],
-            effects=effects,
+            **effects,
             convergence=draw.curve,
         )
         return explanation.with_model(selection, task, source.held_out())

@@ -72,8 +72,8 @@ class Explanation:
             module=predictor.caller.module,
         )
 
-    def attributions(self, task: Task) -> tuple[Attributions, np.ndarray]:
-        """With each feature's effects by step. A code has none, as it has no derivative."""
+    def attributions(self, task: Task) -> tuple[Attributions, dict[str, Any]]:
+        """With the effects, as keywords of a Selection. A code has no derivative, so no effect."""
         design, method = self.decoys.design, attribution_method(self.settings.attribution)
         coded = design.coded_features()
         found = Attributions(
@@ -83,10 +83,14 @@ class Explanation:
             len(design.feature_names),
             np.ones(len(design.columns)),
         )
-        effects = found.effects(self._unit()[1])
-        return replace(
-            found, sums=with_codes(found.sums, task, design)
-        ) if coded else found, effects
+        effects, columns = found.effects(self._unit()[1])
+        names = [
+            design.columns[columns[j]] if j in columns else name
+            for j, name in enumerate(design.feature_names)
+        ]
+        if coded:
+            found = replace(found, sums=with_codes(found.sums, task, design))
+        return found, {"effects": effects, "effect_columns": names}
 
     def selection(
         self, statistics: np.ndarray, diagnostics: Diagnostics, doubts: list[str], **more: Any

@@ -172,7 +172,8 @@ class Untouched:
             if has_diverged:
                 no_say = "it has diverged, and its weights are NaN or infinite."
             else:
-                attributions, more["effects"] = explanation.attributions(task)
+                attributions, effects = explanation.attributions(task)
+                more |= effects
             if no_say is None:
                 squares = attributions.sums.moment("square").numpy()
                 more["p_values"] = self._p_values(predictor, search, squares, explanation.ranks)

@@ -32,7 +32,7 @@ class Regression:
 
     With ``may_round``, a large and well-conditioned X'X is factorised in single precision.
     Iterative refinement still gives the coefficients and residuals in double. Whatever else
-    follows from L then has four or five digits.
+    follows from L then has three digits or more.
     """
 
     def __init__(self, X: np.ndarray, y: np.ndarray, may_round: bool = False) -> None:
@@ -41,7 +41,7 @@ class Regression:
         if may_round and X.size > MIN_VALUES_IN_SINGLE:
             self._factorise(X.astype(np.float32))
             # The first correction shows how many digits the factor has.
-            if self._least_new_share > 1e-4 and self._refine(y, n_steps=2) < 1e-4:
+            if self._least_new_share > 1e-4 and self._refine(y, n_steps=3) < 1e-3:
                 return
         gram = self._factorise(X)
         if self._least_new_share < COLLINEAR:

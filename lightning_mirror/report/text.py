@@ -39,7 +39,7 @@ def cells(selection: Selection, features: np.ndarray) -> list[list[str]]:
 
 def _effects(selection: Selection, features: np.ndarray) -> list[str]:
     """A text column's effect is between two labels, and a group's is that of one column."""
-    names, members = selection.feature_names, selection.members
+    names = selection.feature_names
     curves, texts = {curve.feature: curve for curve in selection.curves if curve.labels}, []
     for j in features:
         text = words.number(selection.effects[j].sum(), "+")
@@ -50,7 +50,7 @@ def _effects(selection: Selection, features: np.ndarray) -> list[str]:
             other = np.abs(gaps).argmax()
             labels = f"{curve.labels[other]!r} against {curve.labels[usual]!r}"
             text = f"{words.number(gaps[other], '+')} for {labels}"
-        elif selection.effect_columns and len(members[names[j]]) > 1:
+        elif selection.effect_columns and selection.effect_columns[j] != names[j]:
             text += f" for {words.label(names[j], selection.effect_columns[j])!r}"
         texts.append(text)
     return texts
@@ -102,6 +102,8 @@ def _after(selection: Selection) -> list[str]:
             f"  {sentences.verdict(selection)}",
             f"  {sentences.holdout_caveat(selection)}",
         ]
+    elif verdict := sentences.verdict(selection):
+        lines.append(verdict)
     if summary := sentences.families(selection):
         lines += [
             summary,

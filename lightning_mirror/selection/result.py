@@ -150,11 +150,11 @@ class Selection(Record):
     def hardly_used(self) -> list[str]:
         """Selected inputs that a model of untouched training hardly uses: it could do better.
 
-        They move its prediction no more than a typical unselected input does, or by under a
-        twentieth of the largest impact, and its held-out loss does not show that it needs them.
+        Its held-out loss does not show that it needs them, and their impact is under a twentieth
+        of the largest, or within twice that of a typical unselected input.
         """
         others = self.impact[~self.kept & np.isfinite(self.impact)]
-        typical = min(np.median(others), self._largest_impact / 4) if len(others) else 0.0
+        typical = min(2 * np.median(others), self._largest_impact / 4) if len(others) else 0.0
         is_small = self.impact <= max(typical, self._largest_impact / 20)
         small = {self._feature_names[j] for j in np.flatnonzero(is_small)}
         return [name for name, by in self.found_by.items() if by == ("scan",) and name in small]
