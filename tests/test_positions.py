@@ -1,5 +1,8 @@
 """A loss over every position of windows that overlap."""
 
+import copy
+import pickle
+
 import lightning as L
 import numpy as np
 import pytest
@@ -39,14 +42,14 @@ class Net(L.LightningModule):
         return torch.optim.Adam(self.parameters(), lr=0.03)
 
 
-def fitted(model, stride=1):
+def fitted(model, stride=1, callbacks=()):
     """x1 acts two steps later. The last column is the target's past."""
     values = np.random.default_rng(0).normal(size=(300 * stride, 6))
     values[:, -1] = np.roll(values[:, 1], 2) + 0.5 * values[:, -1]
     windows = torch.tensor(values).float().unfold(0, N_STEPS + 1, stride).mT
     loader = DataLoader(TensorDataset(windows[:, :-1], windows[:, 1:, -1]), 32, shuffle=True)
     selector = MirrorSelector(training="mirrored", filename=None, verbose=False, controls=[5])
-    quiet_trainer(max_epochs=4, callbacks=[selector]).fit(model, loader)
+    quiet_trainer(max_epochs=4, callbacks=[selector, *callbacks]).fit(model, loader)
     return selector.selection
 
 
@@ -64,6 +67,23 @@ def test_other_models_and_separate_sequences_learn_at_every_position(is_causal, 
     model = Net(is_causal)
     fitted(model, stride)
     assert model.learnt == set(range(N_STEPS))
+
+
+def test_copies_made_during_the_fit_hold_no_patch_and_use_their_own_weights():
+    class Keep(L.Callback):
+        def on_train_batch_end(self, trainer, model, outputs, batch, batch_idx):
+            if trainer.global_step == 1:
+                self.models = copy.deepcopy(model), pickle.loads(pickle.dumps(model))
+                self.inputs = pickle.loads(pickle.dumps(copy.deepcopy(batch[0])))
+                self.expected = model(self.inputs).detach()
+
+    fitted(model := Net(), callbacks=[keep := Keep()])
+    assert model.learnt == {5}
+    assert (vars(keep.inputs), keep.inputs.requires_grad) == ({}, False)
+    assert not torch.equal(model(keep.inputs), keep.expected)
+    for kept in keep.models:
+        assert not {"forward", "__getstate__"} & set(vars(kept))
+        assert torch.equal(kept(keep.inputs), keep.expected)
 
 
 def test_a_step_that_goes_round_forward_warns():

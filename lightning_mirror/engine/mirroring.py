@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..batches.question import Question
@@ -15,6 +14,7 @@ from ..batches.source import Source
 from ..core.progress import progress
 from ..core.ranks import CPU, Ranks
 from ..core.seeds import resolve_seed
+from ..gate.inputs import forwarding_gradient
 from . import stored
 from .decoys import Plan, common_seed
 from .options import USUAL_LEVEL, MirrorOptions
@@ -108,9 +108,8 @@ class Mirroring:
         channels = run.mixed(rows, name, split.design, name == "train" and run.mixer.wants_gradient)
         # A user's own hooks expect to find the whole batch where their loader left it.
         device = CPU if self.source.has_hooks else None
-        return split.insert(
-            batch, channels, rows, device=device, finish=partial(tapped, as_leaf=self.serves_leaves)
-        )
+        finish = partial(forwarding_gradient, as_leaf=self.serves_leaves)
+        return split.insert(batch, channels, rows, device=device, finish=finish)
 
     def state(self) -> dict[str, Any]:
         # The rows of a restored run may never have been readable here.
@@ -149,16 +148,3 @@ class Mirroring:
     def follow(self, earlier: Run, seed: int) -> None:
         self._seed = seed
         self._run = Run(earlier.design, replace(earlier.plan, seed=seed), earlier)
-
-
-def tapped(inputs: Tensor, as_leaf: bool) -> Tensor:
-    """A copy that passes its gradient on to ``inputs``, however often a step goes backward.
-
-    A step may change it in place; or, if it is a leaf, set its ``requires_grad``.
-    """
-    leaf = inputs.detach().requires_grad_()
-    leaf.register_hook(lambda gradient: torch.autograd.backward(inputs, gradient, True))
-    served = leaf if as_leaf else leaf.clone()
-    # Steps often log or plot their input, which never needed detach() before.
-    vars(served)["numpy"] = served.detach().numpy
-    return served

@@ -22,7 +22,8 @@ from ..batches.source import Source
 from ..batches.steps import STEPS, calls_in, usable_steps
 from ..core.randomness import private_randomness
 from ..data.design import CONTROL
-from .mirroring import Mirroring, tapped
+from ..gate.inputs import forwarding_gradient
+from .mirroring import Mirroring
 from .run import Run
 from .settings import Settings
 
@@ -82,9 +83,11 @@ def _needs_leaves(source: Source, predictor: Predictor) -> bool:
             return error
         return None
 
-    if not pick(batch, path).is_floating_point() or not failure(partial(tapped, as_leaf=False)):
+    if not pick(batch, path).is_floating_point() or not failure(
+        partial(forwarding_gradient, as_leaf=False)
+    ):
         return False
-    error = failure(partial(tapped, as_leaf=True))
+    error = failure(partial(forwarding_gradient, as_leaf=True))
     if error is not None and failure(lambda inputs: inputs) is None:
         raise ValueError(f"The training step fails: {error} {CARRIES_GRADIENT}") from error
     return error is None
