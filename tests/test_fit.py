@@ -233,6 +233,6 @@ def test_unrelated_features_get_stiffer_curves_than_correlated_ones(rng):
         assert count_directions(data.mirroring.run.design) == pytest.approx(directions, rel=0.1)
         model = fitted(data, trainer_options={"max_epochs": 1})[1]
         freedoms.append(float(model.shortcuts.freedom[1]))
-        model.shortcuts.allow_for(10, 20)
+        model.shortcuts.set_freedom(10, 20)
         assert model.shortcuts.freedom[1] == freedoms[-1], "a trained model must not change"
     assert freedoms[0] < 0.3 < freedoms[1]

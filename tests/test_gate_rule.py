@@ -2,10 +2,8 @@ import pytest
 import torch
 
 from lightning_mirror import MirrorDataModule
-from lightning_mirror.gate.rule import GateRule, GateState
-from lightning_mirror.gate.start import BASE_OPENING
-from lightning_mirror.gate.sums import over_copies, over_rows
-from lightning_mirror.gate.tuning import HOLD, GateTuning
+from lightning_mirror.gate.gate import weighted_sum, weights_gradient
+from lightning_mirror.gate.rule import BASE_OPENING, FLOOR_SHARE, GateRule, GateState
 
 from .scripts import tensors
 
@@ -23,7 +21,7 @@ def problem():
 
 def trained(copies, y, start, n_steps, total_steps):
     generator = torch.Generator().manual_seed(1)
-    rule, state = GateRule(GateTuning(), ROWS, 1.0), GateState.from_scan(start)
+    rule, state = GateRule(ROWS, 1.0), GateState.first(start)
     slopes = torch.zeros(FEATURES, requires_grad=True)
     optimiser = torch.optim.Adam([slopes], lr=0.005)
     for step in range(1, n_steps + 1):
@@ -41,7 +39,7 @@ def trained(copies, y, start, n_steps, total_steps):
 def test_a_missed_effect_opens_its_gate_and_the_other_gates_tie(total_steps):
     weights = trained(*problem(), 500, total_steps)
     assert weights[0, 0] > 0.5
-    assert weights[2, 1] >= 0.95 * HOLD
+    assert weights[2, 1] >= 0.95 * FLOOR_SHARE
     assert (weights[:, 2:] == weights[0, 2:]).all()
     assert weights.min() >= 0
     assert weights.sum(dim=0).max() <= 1 + 1e-6
@@ -68,8 +66,8 @@ def test_the_gates_gradient_is_that_of_autograd():
     copies, gradient = torch.randn(7, 4, 3, 5), torch.randn(7, 3, 5)
     weights = torch.rand(4, 5, requires_grad=True)
     (mixed := torch.einsum("rktc,kc->rtc", copies, weights)).backward(gradient)
-    torch.testing.assert_close(over_copies(copies, weights.detach()), mixed.detach())
-    torch.testing.assert_close(over_rows(copies, gradient), weights.grad)
+    torch.testing.assert_close(weighted_sum(copies, weights.detach()), mixed.detach())
+    torch.testing.assert_close(weights_gradient(copies, gradient), weights.grad)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ def test_shortcuts_learn_an_even_curve_at_a_long_delay():
     with private_randomness(0):
         X, shortcuts = torch.randn(3000, 100, 2), Shortcuts(2, 1)
         y = (X[:, 12, 1:].abs() - 0.8) / 0.6
-        shortcuts.reach(100)
+        shortcuts.set_length(100)
         optimiser = torch.optim.Adam(shortcuts.parameters(), lr=5e-3)
         for rows in torch.randint(2500, (250, 128)):
             optimiser.zero_grad()
@@ -21,7 +21,7 @@ def test_shortcuts_learn_an_even_curve_at_a_long_delay():
 
 def test_weights_for_any_lookback_load_into_a_new_model():
     model, fresh = SequenceModel(3).eval(), SequenceModel(3, seed=1).eval()
-    model.shortcuts.reach(200)
+    model.shortcuts.set_length(200)
     with private_randomness(0), torch.no_grad():
         X = torch.randn(5, 200, 3)
         for weight in model.parameters():

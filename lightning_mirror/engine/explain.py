@@ -47,7 +47,7 @@ def explain(
     with predictor.without_trace():
         attributions, effects = explanation.attributions(task)
         # After a scan, near-equal copies share their gate, and need no weight to hold them back.
-        if not run.mixer.is_scanned:
+        if not run.mixer.has_prior:
             attributions = replace(attributions, distances=run.distances())
         selection = explanation.selection(
             STATISTICS[settings.statistic](attributions),

@@ -44,7 +44,7 @@ def each_target_once(mirroring: Mirroring, predictor: Predictor) -> Iterator[Non
     """For the length of a fit. Enter it as for ``examine``. Other models are left as they are."""
     split, module = predictor.source.training(), predictor.caller.module
     mixer = mirroring.run.mixer
-    is_gated = mixer.learns and (mixer.is_scanned or not mixer.steps)
+    is_gated = mixer.learns and (mixer.has_prior or not mixer.steps)
     overlap = overlap_of(split) if is_gated else None
     if overlap is None or not mirroring.ranks.gather(lambda: is_causal(split, predictor))[0]:
         yield

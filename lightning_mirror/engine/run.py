@@ -15,8 +15,6 @@ from ..data.design import Design
 from ..gate.branches import Branches
 from ..gate.gate import Gate
 from ..gate.mixer import Mixer
-from ..gate.rule import GateRule
-from ..gate.tuning import GateTuning
 from ..mirrors.kernel import Refined
 from .decoys import Decoys, Plan
 
@@ -37,8 +35,7 @@ class Run(Decoys):
         options = self.plan.options
         if not options.gate:
             return Branches(self.design)
-        rule = GateRule(GateTuning(), len(self.design), options.sparsity)
-        return Gate(self.design, self.plan.n_decoys, rule, self.plan.seed)
+        return Gate(self.design, self.plan.n_decoys, options.sparsity, self.plan.seed)
 
     def start(self, question: Question | None, ranks: Ranks) -> None:
         """Make the decoys and set the mixer's start, once. All ranks get the same."""

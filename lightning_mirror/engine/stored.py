@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ..batches.reading import Reading
-from ..frozen import recipes
+from ..frozen import first_gate, recipes
 from ..mirrors.kernel import Refined
 from .decoys import Plan
 from .options import MirrorOptions
@@ -64,6 +64,6 @@ def refined_of(state: State) -> Refined | None:
 
 def restore_mixer(run: Run, state: State) -> None:
     with torch.inference_mode(False):
-        run.mixer.restore(state["gate"])
+        first_gate.restore(run.mixer, state["gate"])
     run.doubts = state.get("doubts", ())
     run.is_started = state["gate"].get("is_started", True)

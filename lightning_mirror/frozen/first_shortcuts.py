@@ -40,9 +40,9 @@ class FirstShortcuts(nn.Module):
 
         self.mean_size = nn.Buffer(torch.zeros(n_inputs))
         self.freedom = nn.Buffer(torch.ones(3))
-        self.allow_for(USUAL_ROWS, n_inputs)
+        self.set_freedom(USUAL_ROWS, n_inputs)
 
-    def allow_for(self, n_rows: int, n_directions: float) -> None:
+    def set_freedom(self, n_rows: int, n_directions: float) -> None:
         """Set how freely filters, curves and pairs are fitted, unless the model is trained."""
         if self.curves.any():
             return

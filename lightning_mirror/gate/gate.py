@@ -1,8 +1,9 @@
-"""The sparsity gate: x_j = g_j X_j + h_j N_j, trained beside the model and apart from it."""
+"""The gate: it mixes each feature's copies, and learns from the gradient of that mix."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,95 +14,103 @@ from ..core.seeds import random_stream
 from ..data.design import CONTROL, Design
 from ..selection.evidence import Evidence
 from .mixer import Mixer, if_finite
-from .rule import GateRule, GateState
-from .start import starting_weights
-from .sums import over_copies, over_rows
-from .tuning import LEAST_SHARE, PASSES, UPDATES
+from .rule import BASE_OPENING, GateRule, GateState, exploring_opening, prior_weights
 
-# Rows this far apart break a tie between copies of a code in the same way. It is a prime.
-LUCKS = 4099
+# Behind a scan the gate learns from a share of the steps, spread over the fit: enough for this many
+# updates, and to see each row this many times. More would only cost time.
+UPDATES, PASSES = 250, 2
+# And at least this share, since a fit that is set to run long often stops early.
+LEAST_SHARE = 0.2
+# Rows this far apart break a tie between the copies of a code in the same way. It is a prime.
+TIE_BREAK_PERIOD = 4099
+# The key in a checkpoint of each field of GateState.
+STORED_KEYS = ("weights", "momentum", "sum_variance", "share_variance", "start", "slack")
 
 
 class Gate(Mixer):
-    """Weights (copies, features) that mix each feature with its decoys.
+    """The mix stays between values that its column really takes.
 
-    They are non-negative and sum to at most 1, so the model's input stays between values that
-    the column really takes. ``GateRule`` moves them, and treats the copies alike, which is what
-    the FDR rests on. A code has no gradient, so its weights stay where the scan put them.
+    A code has no gradient, so its weights stay where the scan put them.
     """
 
     width_name = "n_features"
     learns = True
 
-    def __init__(self, design: Design, n_decoys: int, rule: GateRule, seed: int) -> None:
+    def __init__(self, design: Design, n_decoys: int, sparsity: float, seed: int) -> None:
         super().__init__(design, n_decoys)
-        self.rule = rule
-        features = np.arange(len(design.feature_names))
-        self._is_live = torch.as_tensor(np.isin(features, list(design.members())))
-        self._is_tested = torch.as_tensor(design.feature_of != CONTROL)
-        self._feature_of = torch.as_tensor(np.maximum(design.feature_of, 0))
-        self._real_only = (torch.arange(self.n_copies) == 0)[:, None]
-        self._gradients: list[Tensor] = []
-        coded = design.coded_features()
-        self._picked = torch.as_tensor(np.flatnonzero(np.isin(design.feature_of, coded)))
-        self._is_mixed = self._is_tested.index_fill(0, self._picked, False)
-        self._is_coded = torch.as_tensor(np.isin(features, coded))
-        self._luck = torch.as_tensor(random_stream(seed, "codes").random((LUCKS, self.n_copies)))
+        self.rule = GateRule(len(design), sparsity)
+        features, coded = np.arange(len(design.feature_names)), design.coded_features()
         self.needs_gradient = len(coded) < design.n_tested
-        equal = torch.full((self.n_copies, len(features)), 1.0) / self.n_copies
-        self._take_state(GateState.starting_at(equal.float() * self._is_live))
-
-    def _take_state(self, state: GateState) -> None:
-        self.current = GateState(*(part.to(self.device, copy=True) for part in state))
-        weights = self.weights[:, torch.as_tensor(self.design.feature_of)[self._picked]]
-        self._is_winner = weights == weights.amax(dim=0) if len(self._picked) else weights
-
-    @property
-    def is_scanned(self) -> bool:
-        return bool(len(self.current.start))
+        self._is_tested_feature = torch.as_tensor(np.isin(features, list(design.members())))
+        self._is_coded_feature = torch.as_tensor(np.isin(features, coded))
+        self._feature_of = torch.as_tensor(np.maximum(design.feature_of, 0))
+        self._code_columns = torch.as_tensor(np.flatnonzero(np.isin(design.feature_of, coded)))
+        self._is_tested_column = torch.as_tensor(design.feature_of != CONTROL)
+        self._is_mixed_column = self._is_tested_column.index_fill(0, self._code_columns, False)
+        self._real_only = (torch.arange(self.n_copies) == 0)[:, None]
+        tie_breaks = random_stream(seed, "codes").random((TIE_BREAK_PERIOD, self.n_copies))
+        self._tie_breaks = torch.as_tensor(tie_breaks)
+        self._gradients: list[Tensor] = []
+        # It stays so where there is no target to scan.
+        equal = torch.full((self.n_copies, len(features)), BASE_OPENING / self.n_copies)
+        self._start_from(equal.float(), explained=0, inflation=1)
 
     def start(self, scan: Callable[[], Evidence]) -> None:
-        weights = starting_weights(scan()).to(self.device)
-        self._take_state(GateState.from_scan(weights * self._is_live))
+        evidence = scan()
+        self._start_from(prior_weights(evidence), evidence.explained, evidence.inflation)
+
+    def _start_from(self, prior: Tensor, explained: float, inflation: float) -> None:
+        opening = exploring_opening(explained, inflation, max(1, self.design.n_tested))
+        self.rule = GateRule(len(self.design), self.rule.sparsity, explores=opening > 0)
+        state = GateState.first(prior.to(self.device), opening)
+        self._set_state(GateState(*(part * self._is_tested_feature for part in state)))
+
+    def _set_state(self, state: GateState) -> None:
+        self.current = GateState(*(part.to(self.device, copy=True) for part in state))
+        weights = self.weights[:, torch.as_tensor(self.design.feature_of)[self._code_columns]]
+        self._is_heaviest = weights == weights.amax(dim=0)
+
+    @property
+    def has_prior(self) -> bool:
+        return bool(len(self.current.prior))
 
     def pace(self, total_steps: float, n_epochs: float) -> None:
         share = max(UPDATES / total_steps, PASSES / n_epochs, LEAST_SHARE)
-        self._share_of_steps = min(1.0, share) if self.is_scanned else 1.0
-
-    def column_weights(self) -> Tensor | None:
-        is_plain = self.is_scanned and not len(self._picked) and self.device.type == "cpu"
-        return self._column_weights(self._is_mixed) if is_plain else None
+        is_settled = self.has_prior and not self.rule.explores
+        self._share_of_steps = min(1.0, share) if is_settled else 1.0
 
     def to(self, device: torch.device) -> None:
         super().to(device)
         self.current = GateState(*(part.to(device) for part in self.current))
-        for name in (
-            "_is_live",
-            "_is_tested",
-            "_is_mixed",
-            "_is_coded",
-            "_feature_of",
-            "_real_only",
-        ):
+        features = "_is_tested_feature", "_is_coded_feature", "_feature_of"
+        for name in (*features, "_is_tested_column", "_is_mixed_column", "_real_only"):
             setattr(self, name, getattr(self, name).to(device))
 
     @property
     def weights(self) -> Tensor:
         return self.current.weights.to("cpu", copy=True)
 
-    def _column_weights(self, is_weighted: Tensor) -> Tensor:
+    def column_weights(self) -> Tensor | None:
+        is_plain = not len(self._code_columns) and self.device.type == "cpu"
+        return self._by_column(self._is_mixed_column) if is_plain else None
+
+    def tested_weights(self) -> Tensor:
+        """(copies, columns), on the CPU: each copy's part in a tested column, codes included."""
+        return self._by_column(self._is_tested_column).cpu()
+
+    def _by_column(self, is_weighted: Tensor) -> Tensor:
         """(copies, columns). Of the other columns the first copy passes through whole."""
         weights = self.current.weights.index_select(1, self._feature_of)
         return torch.where(is_weighted, weights, self._real_only)
 
     def mix(self, copies: Tensor, rows: Tensor, learn: bool = False) -> Tensor:
         copies = self._with_codes_picked(copies, rows).to(self.device, non_blocking=True)
-        mixed = over_copies(copies, self._column_weights(self._is_mixed))
+        mixed = weighted_sum(copies, self._by_column(self._is_mixed_column))
         if not (learn and self.is_learning and torch.is_grad_enabled()):
             return mixed
 
         def collect(gradient: Tensor) -> None:
-            self._gradients.append(over_rows(copies, gradient))
+            self._gradients.append(weights_gradient(copies, gradient))
             self.has_gradient = True
 
         mixed.requires_grad_().register_hook(collect)
@@ -109,18 +118,18 @@ class Gate(Mixer):
 
     def _with_codes_picked(self, copies: Tensor, rows: Tensor) -> Tensor:
         """A mix of codes is no code. A row gets the heaviest copy; of equals, one at random."""
-        if not len(self._picked):
+        if not len(columns := self._code_columns):
             return copies
-        picks = (self._luck[rows % LUCKS, :, None] * self._is_winner).argmax(dim=1)
-        chosen = copies[..., self._picked].take_along_dim(picks[:, None, None], dim=1)
+        scores = self._tie_breaks[rows % TIE_BREAK_PERIOD, :, None] * self._is_heaviest
+        chosen = copies[..., columns].take_along_dim(scores.argmax(dim=1)[:, None, None], dim=1)
         copies = copies.clone()
-        copies[:, 0, :, self._picked] = chosen[:, 0]
+        copies[:, 0, :, columns] = chosen[:, 0]
         return copies
 
     def _take_gradient(self) -> list[Tensor]:
         by_feature = torch.zeros_like(self.current.weights)
         if self._gradients:
-            by_column = sum(self._gradients[1:], self._gradients[0]) * self._is_mixed
+            by_column = sum(self._gradients[1:], self._gradients[0]) * self._is_mixed_column
             by_feature.index_add_(1, self._feature_of, by_column)
             self._gradients.clear()
         return [by_feature.flatten()]
@@ -129,18 +138,45 @@ class Gate(Mixer):
         old = self.current
         gradient = gradient.view_as(old.weights)
         new = self.rule.step(old, gradient, self.losses.size, self.updates, total_updates)
-        weights = torch.where(self._is_coded, old.weights, new.weights * self._is_live)
-        new = new._replace(weights=weights)
+        weights = new.weights * self._is_tested_feature
+        new = new._replace(weights=torch.where(self._is_coded_feature, old.weights, weights))
         self.current = GateState(*if_finite(is_finite, new, old))
 
-    def tested_weights(self) -> Tensor:
-        """(copies, columns), on the CPU: each copy's part in a tested column, codes included."""
-        return self._column_weights(self._is_tested).cpu()
-
     def state(self) -> dict[str, Any]:
-        parts = self.current._asdict().items()
-        return super().state() | {name: part.to("cpu", copy=True) for name, part in parts}
+        parts = (part.to("cpu", copy=True) for part in self.current)
+        stored = dict(zip(STORED_KEYS, parts, strict=True))
+        return super().state() | stored | {"explores": self.rule.explores}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._take_state(GateState.from_stored(state))
+        self.rule = replace(self.rule, explores=state.get("explores", False))
+        self._set_state(GateState(*(state.get(key, state["weights"][:0]) for key in STORED_KEYS)))
+
+
+# Every training step pays for these two sums. On the CPU, numpy makes each in one pass along whole
+# windows, in which time comes last in memory. torch takes four times as long.
+
+
+def weighted_sum(copies: Tensor, weights: Tensor) -> Tensor:
+    """(rows, time, columns), for (copies, columns) of weights."""
+    if copies.device.type != "cpu":
+        mixed = copies[:, 0] * weights[0]
+        for copy in range(1, len(weights)):
+            mixed.addcmul_(copies[:, copy], weights[copy])
+        return mixed
+    n_rows, _, n_steps, n_columns = copies.shape
+    sums = np.einsum("rkv,kv->rv", _flat(copies), weights.numpy().repeat(n_steps, axis=1))
+    return torch.from_numpy(sums.reshape(n_rows, n_columns, n_steps).transpose(0, 2, 1).copy())
+
+
+def weights_gradient(copies: Tensor, gradient: Tensor) -> Tensor:
+    """(copies, columns): the gradient of those weights, from that of their ``weighted_sum``."""
+    gradient = gradient.detach()
+    if copies.device.type != "cpu":
+        return (copies * gradient[:, None]).sum(dim=0).sum(dim=1)
+    sums = np.einsum("rkv,rv->kv", _flat(copies), _flat(gradient))
+    return torch.from_numpy(sums.reshape(len(sums), copies.shape[3], -1).sum(axis=2))
+
+
+def _flat(windows: Tensor) -> np.ndarray:
+    return windows.mT.flatten(-2).numpy()

@@ -1,10 +1,11 @@
-"""The Mixer interface: what the model reads, how that learns, and how attributions go back."""
+"""What the gate and the paper's branches share: following the steps and the loss of a fit."""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,11 +13,57 @@ from torch import Tensor
 from ..core.ranks import CPU, Ranks
 from ..data.design import Design
 from ..selection.evidence import Evidence
-from .losses import Losses
 
 # These scatter the steps as if at random, but alike on every rank and after a restart.
 MULTIPLIER, PRIME = 618_034, 1_000_003
+# The weight of the newest step in the running loss.
+LOSS_SMOOTHING = 0.05
+# A loss that goes below zero is taken for a log-likelihood, whose natural scale this is.
+LIKELIHOOD_SCALE = 0.5
 State = TypeVar("State", bound=tuple[Tensor, ...])
+
+
+class Losses(NamedTuple):
+    """The running loss of the steps that had a finite loss and gradient.
+
+    Each field is a single number, kept on the model's device so that no step waits for it.
+    """
+
+    n_finite: Tensor
+    first: Tensor
+    running: Tensor
+    is_likelihood: Tensor
+
+    @classmethod
+    def of(cls, n_finite: int = 0, running: float = 0.0, is_likelihood: bool = False) -> Losses:
+        numbers = torch.tensor([n_finite, math.nan, running], dtype=torch.float64)
+        return cls(numbers[0], numbers[1], numbers[2], torch.tensor(is_likelihood))
+
+    def to(self, device: torch.device) -> Losses:
+        numbers = torch.stack(self[:3])
+        # Some devices have no float64, so the cast is always made on the CPU.
+        numbers = numbers.cpu().double() if device.type == "cpu" else numbers.float().to(device)
+        count, first, running = numbers
+        return Losses(count, first, running, self.is_likelihood.to(device))
+
+    def after(self, loss: Tensor) -> Losses:
+        loss, count = loss.to(self.running.dtype), self.n_finite + 1
+        weight = count.reciprocal().clamp(min=LOSS_SMOOTHING)
+        return Losses(
+            count,
+            torch.where(self.first.isnan(), loss, self.first),
+            self.running + weight * (loss - self.running),
+            self.is_likelihood | (loss < 0),
+        )
+
+    @property
+    def size(self) -> Tensor:
+        """What a change of the loss is measured against."""
+        at_least = self.running.abs().clamp(min=LIKELIHOOD_SCALE)
+        return torch.where(self.is_likelihood, at_least, self.running)
+
+    def plain(self) -> dict[str, Any]:
+        return {"loss": float(self.running), "likelihood": bool(self.is_likelihood)}
 
 
 class Mixer(ABC):
@@ -48,8 +95,8 @@ class Mixer(ABC):
         """(copies, features), on the CPU."""
 
     @property
-    def is_scanned(self) -> bool:
-        """Whether it started from a scan's weights."""
+    def has_prior(self) -> bool:
+        """Whether its weights are held near a prior, such as the scan's."""
         return False
 
     def start(self, scan: Callable[[], Evidence]) -> None:
@@ -61,7 +108,7 @@ class Mixer(ABC):
         return None
 
     def pace(self, total_steps: float, n_epochs: float) -> None:
-        """Told how long the coming fit is."""
+        """Choose the share of the coming fit's steps to learn from."""
         return
 
     @property

@@ -1,159 +1,164 @@
-"""How the gate's weights move at each step. Every rule here treats the copies alike.
+"""Where the gate's weights start, and how they move.
 
-It runs on the model's device, so nothing here reads a tensor's value or makes a float64.
+The scan's belief b_j and shares s_kj give the prior weights, and their sum the prior opening:
+
+    p_kj = b_j s_kj + (1 - b_j) base / (1 + K),    o_j = sum over k of p_kj.
+
+Projected Adam (Kingma and Ba 2015) then minimises
+
+    loss + sum over j of penalty_j sum over k of w_kj,    with w_kj >= floor_kj,
+    penalty_j = sparsity * ODDS_PENALTY * (1 - o_j) / o_j * running loss / rows.
+
+A feature without evidence has a low floor that is equal for all its copies. While they stay on it
+they tie, and the feature's statistic is 0.
+
+Where the scan explains little, its lack of evidence says little. The gate then explores: all
+features start open, and the penalty is phased in once the model has had time to learn.
+
+Steps run on the model's device, so they read no tensor's value and make no float64.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .tuning import DOUBT_PENALTY, FINAL_RATE_SHARE, HOLD, LEAST_LEAD, SLACK_STEPS, GateTuning
+from ..selection.evidence import Evidence
+
+# Stored checkpoints resume with the constants of a step, so a change needs a rule in frozen/.
+
+# The prior opening of a feature without evidence, for effects that the scan has no terms for.
+BASE_OPENING = 0.1
+# The floor is this share of the prior, since a model may be slow to learn an effect, or stop early.
+FLOOR_SHARE = 0.7
+# A copy's lead in the prior raises its floor only above this, so that weak evidence can tie.
+LEAST_LEAD = 0.012
+# The prior odds count in full, as a model magnifies a faint input, and its gradient with it.
+ODDS_PENALTY = 50.0
+# A weight on its floor remembers up to this many steps against it, so noise alone cannot lift it.
+OVERSHOOT_STEPS = 10
+ADAM_BETAS = (0.9, 0.99)
+
+# The gate explores fully if the scan explains under half of this share, and not at all above it.
+EXPLAINED_ENOUGH = 0.4
+# More open features than this would only be overfitted.
+MOST_EXPLORED = 30
+# The penalty rises between these shares of the fit, or of this many updates if the fit is longer.
+PHASE_IN, MOST_EXPLORING_UPDATES = (0.3, 0.7), 1000
 
 
 class GateState(NamedTuple):
-    """The variances are (features,), and the rest (copies, features).
+    """Adam's variances are (features,), and the rest is (copies, features).
 
-    ``start`` holds the scan's weights, and ``slack`` how far each weight has been pushed below its
-    floor. Both are empty for a gate that started without a scan.
+    ``overshoot`` is how far, at most 0, the latest steps would have taken a weight below its floor.
     """
 
     weights: Tensor
     momentum: Tensor
-    sum_variance: Tensor
+    opening_variance: Tensor
     share_variance: Tensor
-    start: Tensor
-    slack: Tensor
+    prior: Tensor
+    overshoot: Tensor
 
     @classmethod
-    def starting_at(cls, weights: Tensor) -> GateState:
-        zeros, empty = torch.zeros_like(weights), weights[:0]
-        return cls(weights, zeros, zeros[0].clone(), zeros[0].clone(), empty, empty)
+    def first(cls, prior: Tensor, opening: float = 0.0) -> GateState:
+        """The prior, with each feature's copies raised equally to at least that opening."""
+        weights = prior + (opening - prior.sum(dim=0)).clamp(min=0) / len(prior)
+        zeros = torch.zeros_like(prior)
+        return cls(weights, zeros, zeros[0], zeros[0], prior, zeros)
 
-    @classmethod
-    def from_scan(cls, weights: Tensor) -> GateState:
-        state = cls.starting_at(weights)
-        return state._replace(start=weights.clone(), slack=torch.zeros_like(weights))
 
-    @classmethod
-    def from_stored(cls, stored: Mapping[str, Any]) -> GateState:
-        """Recipe 1 stored neither a start nor any slack."""
-        return cls(*(stored.get(name, stored["weights"][:0]) for name in cls._fields))
+def prior_weights(evidence: Evidence) -> Tensor:
+    # Where residuals are slow or targets overlap, a network fits any slow series by chance.
+    base = max(BASE_OPENING / evidence.inflation, 1e-4)
+    rest = np.maximum(0, 1 - evidence.beliefs) * base / len(evidence.shares)
+    # Just under 1, so that rounding cannot carry a sum above it.
+    return torch.from_numpy((evidence.beliefs * evidence.shares + rest) * (1 - 1e-6)).float()
+
+
+def exploring_opening(explained: float, inflation: float, n_features: int) -> float:
+    """How far every feature is opened at the start; 0 if the gate does not explore."""
+    unexplained = min(1.0, 2 - 2 * explained / EXPLAINED_ENOUGH)
+    opening = unexplained * min(1.0, MOST_EXPLORED / n_features) / inflation**2
+    return opening if opening > BASE_OPENING else 0.0
 
 
 @dataclass(frozen=True)
 class GateRule:
-    """Adam on the loss plus an L1 penalty, which is a multiple of the running loss."""
-
-    tuning: GateTuning
     n_rows: int
     sparsity: float
+    explores: bool = False
 
     def step(
         self, state: GateState, gradient: Tensor, loss: Tensor, step: int, total_steps: float
     ) -> GateState:
         """``loss`` is the size of the running loss, and ``step`` counts from 1."""
-        if len(state.start):
-            return self._step_from_scan(state, gradient, loss, step, total_steps)
         n_copies, n_features = state.weights.shape
-        gradient = gradient + self._penalty(state.weights, loss, step, total_steps)
-        state = self._with_moments(state, gradient)
-        common = state.momentum.mean(dim=0)
-        direction = self._direction(state, common, state.weights.sum(dim=0), step)
-        rate = self._rate(n_features, total_steps) * late_decay(step, total_steps)
-        weights = onto_simplex(state.weights - rate * direction)
-        shortfall = self._least_opening(n_features, step, total_steps) - weights.sum(dim=0)
-        return state._replace(weights=weights + shortfall.clamp(min=0) / n_copies)
-
-    def _step_from_scan(
-        self, state: GateState, gradient: Tensor, loss: Tensor, step: int, total_steps: float
-    ) -> GateState:
-        """The scan is the prior: it sets a floor under each weight, and the price of rising.
-
-        The floor of a gate without evidence is low and level, so its copies tie and score 0, yet
-        the model sees enough of them to learn what the scan missed.
-        """
-        n_copies, n_features = state.weights.shape
-        level, opening = state.start.amin(dim=0), state.start.sum(dim=0).to(loss.dtype)
-        floor = HOLD * (level + (state.start - level - LEAST_LEAD).clamp(min=0))
-        doubt = (1 - opening).clamp(min=0) / opening.clamp(min=1e-6)
-        penalty = self.sparsity * DOUBT_PENALTY * doubt * loss / self.n_rows
-        state = self._with_moments(state, gradient + penalty.to(gradient.dtype))
+        least, opening = state.prior.amin(dim=0), state.prior.sum(dim=0).to(loss.dtype)
+        floor = FLOOR_SHARE * (least + (state.prior - least - LEAST_LEAD).clamp(min=0))
+        odds = (1 - opening).clamp(min=0) / opening.clamp(min=1e-6)
+        strength = self.sparsity * ODDS_PENALTY * self._phase_in(step, total_steps)
+        penalty = strength * odds * loss / self.n_rows
+        state = with_moments(state, gradient + penalty.to(gradient.dtype))
         above = state.weights - floor
-        direction = self._direction(state, state.momentum, above.sum(dim=0), step)
-        rate = self._rate(n_features, total_steps)
-        above = above + state.slack - rate * late_decay(step, total_steps) * direction
+        direction = adam_direction(state, state.momentum, above.sum(dim=0), step)
+        rate = learning_rate(n_features, total_steps)
+        above = above + state.overshoot - rate * late_decay(step, total_steps) * direction
         room = 1 - floor.sum(dim=0)
         return state._replace(
             weights=floor + room * onto_simplex(above / room),
-            slack=above.clamp(min=-SLACK_STEPS * rate * 2 / n_copies, max=0),
+            overshoot=above.clamp(min=-OVERSHOOT_STEPS * rate * 2 / n_copies, max=0),
         )
 
-    def _rate(self, n_features: int, total_steps: float) -> float:
-        tuning = self.tuning
-        crowding = max(1, n_features / tuning.few_features)
-        rate = crowding * max(tuning.slowest_rate, tuning.rate_times_steps / total_steps)
-        return min(tuning.fastest_rate, rate)
-
-    def _warm_up_steps(self, total_steps: float) -> float:
-        tuning = self.tuning
-        steps = max(tuning.fewest_warm_up_steps, tuning.warm_up_share * total_steps)
-        return min(steps, tuning.most_warm_up_steps)
-
-    def _penalty(self, weights: Tensor, loss: Tensor, step: int, total_steps: float) -> Tensor:
-        openings = weights.sum(dim=0)
-        warm_up = min(1.0, step / self._warm_up_steps(total_steps))
-        # If even the best gate is closing, the penalty is ahead of the model: let it wait.
-        patience = openings.max().to(loss.dtype) ** 2
-        crowding = self.tuning.crowding_penalty * openings.sum().to(loss.dtype)
-        cost = self.sparsity * (self.tuning.base_penalty + crowding)
-        return (cost * loss / self.n_rows * warm_up * patience).to(weights.dtype)
-
-    def _least_opening(self, n_features: int, step: int, total_steps: float) -> float:
-        """Behind a shut gate a model learns nothing, so one that shut too soon would stay shut."""
-        tuning = self.tuning
-        end = min(
-            tuning.floor_share * total_steps,
-            tuning.floor_warm_ups * self._warm_up_steps(total_steps),
-        )
-        fading = min(1.0, max(0.0, tuning.floor_parts * (1 - step / end)))
-        return min(tuning.least_opening, tuning.least_total_opening / n_features) * fading
-
-    def _with_moments(self, state: GateState, gradient: Tensor) -> GateState:
-        first, second = self.tuning.momentum_decay, self.tuning.variance_decay
-        spread = (gradient - gradient.mean(dim=0)).square().mean(dim=0)
-        return state._replace(
-            momentum=state.momentum.lerp(gradient, 1 - first),
-            sum_variance=state.sum_variance.lerp(gradient.square().mean(dim=0), 1 - second),
-            share_variance=state.share_variance.lerp(spread, 1 - second),
+    def _phase_in(self, step: int, total_steps: float) -> float:
+        if not self.explores:
+            return 1.0
+        return (
+            float(np.interp(step / min(total_steps, MOST_EXPLORING_UPDATES), PHASE_IN, (0, 1))) ** 2
         )
 
-    def _direction(self, state: GateState, pull: Tensor, at_stake: Tensor, step: int) -> Tensor:
-        """Adam, apart for the ``pull`` to open a gate and for sharing what is ``at_stake``.
 
-        A close decoy makes the second gradient tiny beside the first. With one step size for
-        both, the copies would hardly separate.
-        """
-        first, second = self.tuning.momentum_decay, self.tuning.variance_decay
-        opening = pull / (state.sum_variance.sqrt() + 1e-30)
-        apart = state.momentum - state.momentum.mean(dim=0)
-        share = apart / (state.share_variance.sqrt() + 1e-30)
-        debias = math.sqrt(1 - second**step) / (1 - first**step)
-        return (opening + share * at_stake) * (debias * 2 / len(apart))
+def learning_rate(n_features: int, total_steps: float) -> float:
+    """Slow gates give steadier selections. Short fits need faster ones, as do wide models."""
+    return min(0.02, max(1, n_features / 200) * max(0.007, 3.4 / total_steps))
 
 
 def late_decay(step: int, total_steps: float) -> float:
     """1 over the first half of training, then falling in a line to almost 0."""
-    return min(1.0, max(FINAL_RATE_SHARE, 2 * (1 + FINAL_RATE_SHARE / 2 - step / total_steps)))
+    return min(1.0, max(0.04, 2 * (1.02 - step / total_steps)))
+
+
+def with_moments(state: GateState, gradient: Tensor) -> GateState:
+    first, second = ADAM_BETAS
+    spread = (gradient - gradient.mean(dim=0)).square().mean(dim=0)
+    return state._replace(
+        momentum=state.momentum.lerp(gradient, 1 - first),
+        opening_variance=state.opening_variance.lerp(gradient.square().mean(dim=0), 1 - second),
+        share_variance=state.share_variance.lerp(spread, 1 - second),
+    )
+
+
+def adam_direction(state: GateState, momentum: Tensor, free_weight: Tensor, step: int) -> Tensor:
+    """Adam's step for the opening, plus one that moves ``free_weight`` between the copies.
+
+    A close decoy makes the second gradient tiny beside the first. With one variance for both, the
+    copies would hardly separate.
+    """
+    first, second = ADAM_BETAS
+    opening = momentum / (state.opening_variance.sqrt() + 1e-30)
+    centred = state.momentum - state.momentum.mean(dim=0)
+    share = centred / (state.share_variance.sqrt() + 1e-30)
+    debias = math.sqrt(1 - second**step) / (1 - first**step)
+    return (opening + share * free_weight) * (debias * 2 / len(centred))
 
 
 def onto_simplex(weights: Tensor) -> Tensor:
-    """The nearest point with each column non-negative and summing to at most 1."""
+    """The nearest columns that are non-negative and sum to at most 1 (Duchi et al. 2008)."""
     ranked = weights.sort(dim=0, descending=True).values
     counts = torch.arange(1, len(weights) + 1, device=weights.device)[:, None]
     excess = ((_running_sums(ranked) - 1) / counts).amax(dim=0).clamp(min=0)

@@ -7,9 +7,10 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .tuning import OLDER_MEANS, RECENT_STEPS
-
 BACKBONES = ("gru", "lstm", "transformer", "mlp")
+# Beside the shortcuts, which see every lag, a recurrent backbone reads a long window as its newest
+# steps and this many means of the older ones. Its cost grows with the steps, and its memory hardly.
+RECENT_STEPS = OLDER_MEANS = 16
 
 
 def shortened(windows: Tensor) -> Tensor:

@@ -11,15 +11,23 @@ from torch.nn.functional import normalize, one_hot, pad
 
 from ..data.design import Design
 from ..frozen.first_shortcuts import FirstShortcuts
-from . import tuning
 
-# The waves, a line for the tails, and the filtered size of the input.
-N_SHAPES = tuning.N_WAVES + 2
+# Lag filters have a weight for each step of the training windows, or for this many until those
+# are known. Steps beyond a filter's length share its oldest weight.
+DEFAULT_LAGS = 64
+# A curve is a sum of this many cosines, a line for the tails, and the filtered size of the input.
+N_COSINES = 5
+# Sums and pairs are learnt for at most this many outputs, and mixed for the rest.
+MAX_HEADS = 4
+PAIR_RANK = 8
+# With this many rows a feature, and a direction in which the features vary, each can afford a
+# curve and a lag profile of its own. Uncorrelated features offer far more noise to fit.
+ROWS_A_FEATURE, ROWS_A_DIRECTION = 36, 100
 
 
 def count_directions(design: Design) -> float:
     """(sum of eigenvalues)^2 / sum of their squares: 1 for equal columns, p for unrelated ones."""
-    step = 1 + len(design) // tuning.SAMPLE_ROWS
+    step = 1 + len(design) // 1024
     newest = torch.from_numpy(design.standardised(slice(None, None, step))[:, -1])
     newest = normalize(newest - newest.mean(dim=0), dim=0)
     gram = newest @ newest.T
@@ -34,17 +42,19 @@ class Shortcuts(nn.Module):
     each feature is filtered over time, and enters through a smooth curve of its own, through two
     saturating sums of all features, and through a low-rank quadratic form.
 
-    Terms with many weights a feature are held back where rows are scarce.
+    Adam moves all weights at one speed, so a term's factor sets how fast it is fitted. ``freedom``
+    lowers those of the terms with many weights a feature where rows are scarce. Stored weights
+    rely on every factor here.
     """
 
     def __init__(self, n_inputs: int, n_outputs: int) -> None:
         super().__init__()
         self.n_inputs = n_inputs
-        self.n_heads = min(n_outputs, tuning.MAX_HEADS)
-        ages = torch.arange(tuning.DEFAULT_LAGS - 1, -1, -1)[:, None]
-        self.shared_filter = nn.Parameter(0.3 * tuning.FADING**ages)
-        self.own_filters = nn.Parameter(torch.zeros(tuning.DEFAULT_LAGS, n_inputs))
-        self.curves = nn.Parameter(torch.zeros(N_SHAPES * n_inputs, n_outputs))
+        self.n_heads = min(n_outputs, MAX_HEADS)
+        ages = torch.arange(DEFAULT_LAGS - 1, -1, -1)[:, None]
+        self.shared_filter = nn.Parameter(0.3 * 0.7**ages)
+        self.own_filters = nn.Parameter(torch.zeros(DEFAULT_LAGS, n_inputs))
+        self.curves = nn.Parameter(torch.zeros((N_COSINES + 2) * n_inputs, n_outputs))
 
         heads = one_hot(torch.arange(n_outputs) % self.n_heads).T.to(self.curves.dtype)
         self.sums = nn.Parameter(torch.zeros(n_inputs, 2 * self.n_heads))
@@ -52,24 +62,24 @@ class Shortcuts(nn.Module):
         self.sum_mixing = nn.Parameter(0.3 * heads.repeat_interleave(2, dim=0))
 
         bound = 0.5 / math.sqrt(n_inputs)
-        factors = torch.empty(n_inputs, 2 * tuning.PAIR_RANK * self.n_heads).uniform_(-bound, bound)
+        factors = torch.empty(n_inputs, 2 * PAIR_RANK * self.n_heads).uniform_(-bound, bound)
         self.factors = nn.Parameter(factors)
         self.pair_mixing = nn.Parameter(heads) if n_outputs > 1 else None
 
-        self.mean_shapes = nn.Buffer(torch.zeros(N_SHAPES * n_inputs))
+        self.mean_shapes = nn.Buffer(torch.zeros((N_COSINES + 2) * n_inputs))
         self.freedom = nn.Buffer(torch.ones(3))
-        self.allow_for(tuning.USUAL_ROWS, n_inputs)
+        self.set_freedom(2160, n_inputs)  # Until the rows are known.
 
-    def allow_for(self, n_rows: int, n_directions: float) -> None:
+    def set_freedom(self, n_rows: int, n_directions: float) -> None:
         """Set how freely filters, curves and pairs are fitted, unless the model is trained."""
         if self.curves.any():
             return
-        by_width = min(1.0, n_rows / (tuning.ROWS_A_FEATURE * self.n_inputs))
-        by_both = min(by_width, n_rows / (tuning.ROWS_A_DIRECTION * n_directions))
-        pairs = tuning.PAIR_FREEDOM * min(1.0, tuning.PAIR_FEATURES / self.n_inputs) * by_width
+        by_width = min(1.0, n_rows / (ROWS_A_FEATURE * self.n_inputs))
+        by_both = min(by_width, n_rows / (ROWS_A_DIRECTION * n_directions))
+        pairs = 0.25 * min(1.0, 60 / self.n_inputs) * by_width
         self.freedom.copy_(torch.tensor([by_width * by_both, by_both**2, pairs]))
 
-    def reach(self, n_steps: int) -> None:
+    def set_length(self, n_steps: int) -> None:
         """Give the filters that many weights. Call it before an optimiser takes hold of them."""
         for name in ("shared_filter", "own_filters"):
             old = getattr(self, name)
@@ -85,7 +95,7 @@ class Shortcuts(nn.Module):
         sizes = inputs.abs()
         size = ((sizes - sizes.mean(dim=1, keepdim=True)) * filters).sum(dim=1)
 
-        singles = self._shapes(filtered, size) @ (tuning.CURVE_SCALE * curve_freedom * self.curves)
+        singles = self._shapes(filtered, size) @ (6 * curve_freedom * self.curves)
         sums = torch.tanh(2 * (filtered @ self.sums) + 3 * self.sum_offsets) @ (2 * self.sum_mixing)
         left, right = (filtered @ self.factors).unflatten(1, (2, self.n_heads, -1)).unbind(1)
         pairs = pair_freedom * (left * right).sum(dim=2)
@@ -93,17 +103,19 @@ class Shortcuts(nn.Module):
 
     def _filters(self, n_steps: int, freedom: Tensor) -> Tensor:
         own = self.own_filters[-n_steps:]
-        own = freedom * own * (tuning.FILTER_LINEAR + tuning.FILTER_SPARSE * own.abs())
+        # Nearly a square, so that noise stays small and a delay stands out.
+        own = freedom * own * (0.5 + 16 * own.abs())
         filters = normalize(self.shared_filter[-n_steps:], dim=0) + own
         if beyond := n_steps - len(filters):
             filters = torch.cat([filters[:1].expand(beyond, -1) / beyond, filters])
         return normalize(filters, dim=0)
 
     def _shapes(self, filtered: Tensor, size: Tensor) -> Tensor:
-        orders = torch.arange(1, tuning.N_WAVES + 1, device=size.device, dtype=size.dtype)[:, None]
-        phases = (torch.tanh(filtered / tuning.BULK) + 1) * (math.pi / 2)
-        waves = (orders * phases[:, None]).cos() / orders
-        shapes = torch.cat([waves.flatten(1), 0.3 * filtered, 0.5 * size], dim=1)
+        orders = torch.arange(1, N_COSINES + 1, device=size.device, dtype=size.dtype)[:, None]
+        # Cosines of the softly bounded input. Quicker ones are smaller, which makes curves smooth.
+        phases = (torch.tanh(filtered / 1.5) + 1) * (math.pi / 2)
+        cosines = (orders * phases[:, None]).cos() / orders
+        shapes = torch.cat([cosines.flatten(1), 0.3 * filtered, 0.5 * size], dim=1)
         mean: Tensor = self.mean_shapes
         if self.training and len(shapes) > 1:
             mean = shapes.mean(dim=0)
@@ -123,5 +135,5 @@ def fit_to_stored(
             new = form(shortcuts.n_inputs, shortcuts.curves.shape[1])
         shortcuts = new.to(shortcuts.curves).train(shortcuts.training)
     if isinstance(shortcuts, Shortcuts):
-        shortcuts.reach(len(stored[prefix + "own_filters"]))
+        shortcuts.set_length(len(stored[prefix + "own_filters"]))
     return shortcuts

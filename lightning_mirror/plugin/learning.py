@@ -13,8 +13,9 @@ from ..engine.mirroring import Mirroring
 from ..engine.probe import CARRIES_GRADIENT
 from ..gate.mixer import Mixer
 from .trainers import Trainer
-from .tuning import STEPS_WITHOUT_GRADIENT
 
+# A step may ignore its input for a moment, but after this many the gate will never learn.
+STEPS_WITHOUT_GRADIENT = 3
 NO_GRADIENT = (
     "No gradient reached the gate: the training step or a batch hook detaches the model's input "
     "(by detach, no_grad or numpy), or the step does not use the part of the batch that was "

@@ -20,7 +20,6 @@ from ..frozen.first_shortcuts import FirstShortcuts
 from ..gate.rule import late_decay
 from ..models.networks import BACKBONES, Dense, Recurrent, Transformer, shortened
 from ..models.shortcuts import Shortcuts, count_directions, fit_to_stored
-from ..models.tuning import DECAY_EPOCHS
 from ..models.units import FIELDS, Units
 from .checkpoints import stored_run
 from .datamodule import DataModuleMixin
@@ -32,6 +31,9 @@ if TYPE_CHECKING:
     from lightning.pytorch import LightningModule as Base
 else:
     Base = object
+
+# By default, weight decay lets unused weights fade over this many epochs.
+DECAY_EPOCHS = 8
 
 
 class ModelMixin(Base):
@@ -123,9 +125,9 @@ class ModelMixin(Base):
             design = mirroring.source.training().design
             n_steps = design.n_steps
             if self.shortcuts is not None:
-                self.shortcuts.allow_for(len(design), count_directions(design))
+                self.shortcuts.set_freedom(len(design), count_directions(design))
         if stage == "fit" and n_steps is not None and isinstance(self.shortcuts, Shortcuts):
-            self.shortcuts.reach(n_steps)
+            self.shortcuts.set_length(n_steps)
         if self.backbone_name == "mlp" and n_steps is not None:
             # DDP needs the first layer's size before the first batch.
             with private_randomness(derived_seed(self.seed, "first layer")), torch.no_grad():

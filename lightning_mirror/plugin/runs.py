@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from ..core.alerts import MirrorWarning
 from ..core.progress import progress_bar
 from ..core.randomness import private_randomness
-from ..models.tuning import ROWS_A_FEATURE
+from ..models.shortcuts import ROWS_A_FEATURE
 from ..selection.result import Selection
 from .classes import MirrorDataModule, MirrorSelector, SequenceModel
 from .tuning import EPOCHS, FEWEST_EPOCHS, LEARNING_RATE, MAX_GATED_STEPS, MAX_STEPS

@@ -1,4 +1,4 @@
-"""How select_features trains its own model, and when any model's training counts as failed."""
+"""How select_features trains its own model, and how arrays are cut into batches."""
 
 EPOCHS = 20
 # With few rows a feature the model overfits sooner, and the scan has opened its gates already. So
@@ -24,6 +24,3 @@ LONG_SERIES_BATCH = 256
 BATCHES_TO_DROP_LAST = 16
 # Fewer validation rows than this say nothing of skill, and are better used for training.
 MIN_HELD_OUT_ROWS = 10
-
-# A step may ignore its input for a moment, but after this many the gate will never learn.
-STEPS_WITHOUT_GRADIENT = 3
