@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_mirror import MirrorSelector, MirrorWarning
-from lightning_mirror.engine.positions import learn_from_last
+from lightning_mirror.gate.positions import learn_from_last
 from lightning_mirror.plugin.runs import quiet_trainer
 
 N_STEPS = 6

@@ -1,5 +1,6 @@
 """Scripts that work in plain Lightning, with unusual steps, loaders and settings."""
 
+import copy
 import os
 import pickle
 from pathlib import Path
@@ -74,6 +75,13 @@ class GradientPenalty(Flat):
         return loss + slope.square().mean()
 
 
+class CopiesItsBatch(Flat):
+    def training_step(self, batch, batch_idx):
+        return self.loss(copy.deepcopy(batch))
+
+    validation_step = training_step
+
+
 class Iterating(Flat):
     def training_step(self, dataloader_iter):
         return self.loss(next(dataloader_iter)[0])
@@ -137,6 +145,7 @@ class Quantiles(Flat):
         TwoPasses,
         ToNumpy,
         GradientPenalty,
+        CopiesItsBatch,
         Iterating,
         LogsInForward,
         ReadyLate,
@@ -326,6 +335,20 @@ def test_a_pretrained_model_is_warned_of_and_a_skip_connection_is_not():
     for model, is_warned in ((trained, True), (Skips(), False)):
         warnings = selection_of(model, trainer_options={"max_epochs": 1}).diagnostics.warnings
         assert any("before its first step" in text for text in warnings) == is_warned
+
+
+@pytest.mark.parametrize("is_ours", [True, False])
+def test_fresh_weights_that_predict_by_luck_are_not_taken_for_pretrained(is_ours):
+    X = tensors()[0]
+    X = X[:, :1, :1] + 0.3 * X
+    model = SequenceModel(12, "mlp") if is_ours else Flat()
+    if is_ours:
+        model(X)
+    y = model(X).detach() + 0.05 * torch.randn(400, *[1] * is_ours)
+    if not is_ours:
+        y = X[:, -1, 0] * y.std() * torch.sign(X[:, -1, 0] @ y)
+    warnings = selection_of(model, loader(X, y), {"max_steps": 1}).diagnostics.warnings
+    assert not any("before its first step" in text for text in warnings)
 
 
 def test_a_refit_on_arrays_has_the_scale_of_inference():

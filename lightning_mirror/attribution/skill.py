@@ -144,9 +144,13 @@ def skill(outputs: Tensor, question: Question, rows: Tensor, training: Question)
 
 @torch.no_grad()
 def is_pretrained(predictor: Predictor) -> bool:
-    """Whether a model already predicts its target by its weights, and not by a skip connection."""
-    split = predictor.source.training()
-    if (question := question_of(predictor)) is None:
+    """Whether a model already predicts its target, by weights that it must have learnt.
+
+    A skip connection predicts with no weights at all, and where the inputs move with the target,
+    so do many random ones. So it must clearly beat itself with its weights zeroed or shuffled.
+    """
+    split, module = predictor.source.training(), predictor.caller.module
+    if getattr(module, "has_first_weights", False) or (question := question_of(predictor)) is None:
         return False
     rows = torch.arange(0, len(split.design), 1 + len(split.design) // BLOCK_ROWS)
     inputs = torch.as_tensor(split.design.standardised(rows.numpy()))
@@ -158,11 +162,16 @@ def is_pretrained(predictor: Predictor) -> bool:
 
     if (now := measured()) <= FAIR_SKILL:
         return False
-    matrices = {w: w.clone() for w in predictor.caller.module.parameters() if w.ndim > 1}
+    matrices = {w: w.clone() for w in module.parameters() if w.ndim > 1}
+    generator = torch.Generator().manual_seed(0)
     try:
-        for weight in matrices:
-            weight.zero_()
-        return now - (without := measured()) > FAIR_SKILL * (1 - without)
+        for factor in (0, *[1] * 19):
+            for weight, values in matrices.items():
+                order = torch.randperm(values.numel(), generator=generator).to(values.device)
+                weight.copy_(factor * values.flatten()[order].view_as(values))
+            if now - (other := measured()) <= FAIR_SKILL * (1 - other):
+                return False
+        return True
     finally:
         for weight, values in matrices.items():
             weight.copy_(values)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from ..core.patching import patched
 from .parts import fields
@@ -41,6 +42,15 @@ class _NoOptimiser:
         return
 
 
+class _CopiesKeepGradients(TorchFunctionMode):
+    """A step may deep-copy its batch, which torch refuses or detaches if it carries a gradient."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and args[0].requires_grad:
+            return args[0].clone()
+        return func(*args, **kwargs or {})
+
+
 def usable_steps(module: nn.Module) -> list[str]:
     """Those that can be run to their end. A manual training step would move the weights."""
     is_manual = not getattr(module, "automatic_optimization", True)
@@ -59,14 +69,15 @@ def run_step(module: nn.Module, step: str, batch: Any) -> Any:
     is_iterating = names[:1] == ["dataloader_iter"]
     arguments = [iter([(batch, 0, 0)])] if is_iterating else [batch, *[0] * (len(names) > 1)]
     if getattr(module, "automatic_optimization", True):
-        return method(*arguments)
+        with _CopiesKeepGradients():
+            return method(*arguments)
 
     def backward(loss: Tensor, *_: Any, **__: Any) -> None:
         raise _Backward(loss)
 
     count = len(getattr(vars(module).get("_trainer"), "optimizers", ()))
     optimisers = [_NoOptimiser()] * count if count > 1 else _NoOptimiser()
-    with ExitStack() as stack:
+    with _CopiesKeepGradients(), ExitStack() as stack:
         stack.enter_context(patched(module, "manual_backward", backward))
         for name in ("optimizers", "lr_schedulers", "toggle_optimizer"):
             stack.enter_context(patched(module, name, lambda *_, **__: optimisers))

@@ -92,13 +92,20 @@ class ModelMixin(Base):
                 self.backbone = Dense(size, depth, dropout)
             else:
                 self.backbone = Recurrent(backbone, n_features, size, depth, dropout)
-            self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear(size, width))
+            self.head = nn.Sequential(nn.Dropout(dropout), last := nn.Linear(size, width))
+            self._first_head = last.weight.detach().clone()
             self.shortcuts: Shortcuts | FirstShortcuts | None
             self.shortcuts = Shortcuts(n_features, width) if shortcuts else None
         # Adam moves every weight alike, so a wide first layer would learn noise the fastest.
         self.input_scale = min(1.0, 3 / math.sqrt(n_features)) if shortcuts else 1.0
         self.units: Units | None = None
         self.metrics = nn.ModuleDict({f"{stage}_": self._metric() for stage in ("val", "test")})
+
+    @property
+    def has_first_weights(self) -> bool:
+        """Not public: whether it is as it was built, and so cannot have been pretrained."""
+        weight: Any = self.head[1].weight
+        return torch.equal(weight.detach().cpu(), self._first_head.to(weight.dtype))
 
     @property
     def _is_binary(self) -> bool:
@@ -265,5 +272,5 @@ class ModelMixin(Base):
             return
         self.hparams.update(sizes)
         other = type(self)(**self.hparams).to(self.device, self.dtype)
-        for name in (*dict(other.named_children()), *sizes, "input_scale"):
+        for name in (*dict(other.named_children()), *sizes, "input_scale", "_first_head"):
             setattr(self, name, getattr(other, name))

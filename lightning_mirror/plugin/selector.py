@@ -23,10 +23,10 @@ from ..core.ranks import Ranks
 from ..engine.explain import check_training, explain
 from ..engine.mirroring import Mirroring
 from ..engine.options import MirrorOptions
-from ..engine.positions import each_target_once
 from ..engine.probe import examine
 from ..engine.settings import Settings
 from ..frozen.first_reading import load_weights
+from ..gate.positions import each_target_once
 from ..selection.result import Selection
 from ..selection.threshold import floor_warning
 from .alone import UNGATED, WrapOptions, attach, likeness
@@ -363,7 +363,8 @@ class SelectorMixin(Base):
             mirroring.restart()
         with self._borrowed(module, mirroring.source, trainer, module.device) as predictor:
             examine(mirroring, predictor, self._settings())
-            self._attachment.enter_context(each_target_once(mirroring, predictor))
+            if mirroring.run.mixer.has_prior:
+                self._attachment.enter_context(each_target_once(predictor, mirroring.ranks))
         run = mirroring.run
         floor = floor_warning(run.design.n_tested, run.plan.n_decoys, self.fdr)
         asked = mirroring.question.doubts if mirroring.question else ()

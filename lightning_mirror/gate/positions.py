@@ -21,7 +21,7 @@ from ..batches.positions import is_causal, overlap_of
 from ..batches.predictor import Predictor
 from ..core.alerts import warn
 from ..core.patching import patched
-from .mirroring import Mirroring
+from ..core.ranks import Ranks
 
 NOT_MASKED = (
     "The loss covers every position of windows that overlap, which favours real features over "
@@ -40,13 +40,11 @@ def learn_from_last(outputs: Tensor, axis: int, n_new: int) -> None:
 
 
 @contextmanager
-def each_target_once(mirroring: Mirroring, predictor: Predictor) -> Iterator[None]:
-    """For the length of a fit. Enter it as for ``examine``. Other models are left as they are."""
+def each_target_once(predictor: Predictor, ranks: Ranks) -> Iterator[None]:
+    """For the length of a fit, on all ranks together. Other models are left as they are."""
     split, module = predictor.source.training(), predictor.caller.module
-    mixer = mirroring.run.mixer
-    is_gated = mixer.learns and (mixer.has_prior or not mixer.steps)
-    overlap = overlap_of(split) if is_gated else None
-    if overlap is None or not mirroring.ranks.gather(lambda: is_causal(split, predictor))[0]:
+    overlap = overlap_of(split)
+    if overlap is None or not ranks.gather(lambda: is_causal(split, predictor))[0]:
         yield
         return
     (axis, n_new), n_steps = overlap, split.form.slots[0].n_steps
@@ -63,7 +61,8 @@ def each_target_once(mirroring: Mirroring, predictor: Predictor) -> Iterator[Non
                 is_masked = True
         return result
 
+    first_step = getattr(module, "global_step", 0)
     with patched(module, "forward", masked):
         yield
-    if mirroring.run.mixer.steps and not is_masked:
+    if getattr(module, "global_step", 0) > first_step and not is_masked:
         warn(NOT_MASKED)
