@@ -72,7 +72,7 @@ class HeldOutRows:
         if order is not None:
             rows, series = order.rows, order.series
         # Where series share inputs, their rows at one time are one observation.
-        is_shared = getattr(design, "sharing", None) is not None
+        is_shared = design.sharing is not None
         times = design.times[rows] if is_shared else np.arange(len(rows))
         follows = np.diff(series, prepend=series[0] - 1) == 0
         return cls(rows, times, follows, 1 if order is None else design.n_steps)
