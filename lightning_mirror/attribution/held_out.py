@@ -21,24 +21,26 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import expit, softmax, stdtr
 from torch import Tensor
 
-from ..batches.predictor import Predictor
+from ..batches.predictor import Function, Predictor
 from ..batches.question import Question
 from ..batches.split import Split
 from ..core.progress import track
-from ..data.design import Design
+from ..data.design import CONTROL, Design
 from ..data.order import recover_order
 
-MIN_ROWS, MAX_ROWS = 30, 2048
+MIN_ROWS, MAX_ROWS = 30, 1536
 N_DECOYS = 3
 # Each stage has (rows, decoys). A feature goes on to the next while its p-value is below the last
-# number; one that stops early scores 1, so the stages can only lose a discovery.
-STAGES = ((512, 1, 0.3), (MAX_ROWS, 1, 0.07), (MAX_ROWS, N_DECOYS, 1.0))
-# A p-value this small needs no further stage.
-CERTAIN = 1e-6
+# number. One that stops early scores 1, so the stages can only lose a discovery.
+STAGES = ((384, 1, 0.3), (MAX_ROWS, 1, 0.05), (MAX_ROWS, N_DECOYS, 1.0))
+# Or it stops with a p-value this small, which is then multiplied by the number of stages. The
+# second number is for a feature that the scan has found already.
+CERTAIN, CONFIRMED = 1e-5, 1e-3
 STRETCH_ROWS = 32
 FEWEST_BLOCKS, MOST_BLOCKS = 12, 60
 # Rows count at most as much as the one at this quantile.
@@ -102,49 +104,49 @@ class HeldOutTest:
     ) -> None:
         self.predictor, self.split, self.question = predictor, split, question
         self.held, self.copies = held, copies
+        self._known: dict[tuple[int, int], tuple[np.ndarray, list[np.ndarray]]] = {}
+        self._models: dict[bytes, Function] = {}
 
     @torch.no_grad()
-    def p_values(self, features: Sequence[int]) -> dict[int, float]:
-        found, waiting = dict.fromkeys(features, 1.0), list(features)
-        known: dict[tuple[int, int], list[np.ndarray]] = {}
+    def p_values(self, features: Sequence[int], is_found: np.ndarray) -> dict[int, float]:
+        """``is_found`` marks the features that the scan has selected."""
+        p_values, waiting = dict.fromkeys(features, 1.0), list(features)
         for number, (n_rows, n_decoys, bar) in enumerate(STAGES, 1):
             places = self.held.sample(n_rows)
             if not waiting or (number == 1 and len(places) == len(self.held.rows)):
                 continue
-            held, predict = self.held.at(places), self._predicting(places)
-            real, later = predict(None, 0), []
+            held, real, later = self.held.at(places), self._outputs(CONTROL, 0, places), []
             targets, weights, link = _scale(self.question, held.rows, real)
+            copies = range(1, min(1 + n_decoys, self.copies.shape[1]))
             for feature in track(waiting, "Held-out test"):
-                outputs = known.setdefault((feature, len(places)), [real])
-                outputs += [
-                    predict(feature, k)
-                    for k in range(len(outputs), self.copies.shape[1])[
-                        : n_decoys + 1 - len(outputs)
-                    ]
-                ]
-                scores = row_scores(link(np.array(outputs)), targets, weights, held.follows)
-                p = p_value(scores, held)
-                if p < CERTAIN or number == len(STAGES):
-                    found[feature] = p
+                outputs = np.array([real, *(self._outputs(feature, k, places) for k in copies)])
+                p = p_value(row_scores(link(outputs), targets, weights, held.follows), held)
+                if number == len(STAGES):
+                    p_values[feature] = p
+                elif p < (CONFIRMED if is_found[feature] else CERTAIN):
+                    p_values[feature] = p * len(STAGES)
                 elif p < bar:
                     later.append(feature)
             waiting = later
-        return found
+        return p_values
 
-    def _predicting(self, places: np.ndarray) -> Callable[[int | None, int], np.ndarray]:
-        """From a feature and the copy that takes its place, to (rows, outputs)."""
-        model = self.predictor.function(self.split, torch.as_tensor(self.held.rows[places]), True)
-        real, feature_of = self.copies[places, 0].contiguous(), self.split.design.feature_of
-
-        def predict(feature: int | None, copy: int) -> np.ndarray:
-            columns = np.flatnonzero(feature_of == feature)
-            kept = real[:, :, columns]
-            real[:, :, columns] = self.copies[:, copy][:, :, columns][places]
-            outputs = model(real).cpu().double().numpy()
-            real[:, :, columns] = kept
-            return np.asarray(outputs)
-
-        return predict
+    def _outputs(self, feature: int, copy: int, places: np.ndarray) -> np.ndarray:
+        """(rows, outputs) with that copy in the feature's place. Each row is predicted once."""
+        done, known = self._known.get((feature, copy), (np.empty(0, int), []))
+        new = np.setdiff1d(places, done)
+        if len(new):
+            if (key := new.tobytes()) not in self._models:
+                rows = torch.as_tensor(self.held.rows[new])
+                self._models[key] = self.predictor.function(self.split, rows, whole=True)
+            inputs = self.copies[new, 0]
+            columns = np.flatnonzero(self.split.design.feature_of == feature)
+            inputs[:, :, columns] = self.copies[:, copy, :, columns][new]
+            done, known = (
+                np.r_[done, new],
+                [*known, self._models[key](inputs).cpu().double().numpy()],
+            )
+            self._known[feature, copy] = done, known
+        return np.asarray(np.concatenate(known)[pd.Index(done).get_indexer(places)])
 
 
 def _scale(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.ranks import CPU
 from .calling import Caller, ModelError
-from .parts import cloned
+from .parts import leaves, put
 from .source import Source
 from .split import Split
 from .state import preserved
@@ -48,8 +48,10 @@ class Predictor:
             key = (first % len(rows), size, len(channels))
             if key not in batches:
                 batches[key] = split.read(numbers)
-            filled = channels.repeat(-(-size // len(channels)), 1, 1)[:size]
-            batch = self.batch(split, cloned(batches[key]), filled, numbers)
+            filled = channels
+            if size > len(channels) or split.form.is_standardised:
+                filled = channels.repeat(-(-size // len(channels)), 1, 1)[:size]
+            batch = self.batch(split, batches[key], filled, numbers)
             return self.caller.outputs(batch, split.form, size, whole)[: len(channels)]
 
         def chunk(channels: Tensor, first: int) -> Tensor:
@@ -85,6 +87,7 @@ class Predictor:
     ) -> Any:
         """As a training step would get it, with ``channels`` as its inputs."""
         source = self.source
+        given = [part for _, part in leaves(batch)]
         batch = split.insert(
             batch,
             channels,
@@ -92,4 +95,8 @@ class Predictor:
             device=CPU if source.has_hooks else self.caller.device,
             keep_controls=keep_controls and source.reading.recipe.keeps_controls,
         )
+        # A step may change its batch in place, and this one may be used again.
+        for path, part in list(leaves(batch)):
+            if any(part is one for one in given):
+                batch = put(batch, path, part.clone())
         return self.caller.prepare(batch)

@@ -29,7 +29,7 @@ from ..data.overlap import overlaps
 from ..selection.diagnostics import Diagnostics
 from ..selection.evidence import Evidence
 from ..selection.result import Selection
-from ..selection.threshold import floor_warning
+from ..selection.threshold import HELD_OUT_SHARE, floor_warning, mirror_q_values
 from .decoys import Decoys, Plan, common_seed
 from .explanation import Explanation
 from .options import MirrorOptions
@@ -205,8 +205,10 @@ class Untouched:
         features = sorted(members, key=lambda j: -squares[members[j]].sum())[
             :MOST_HELD_OUT_FEATURES
         ]
+        alone = mirror_q_values(search.evidence.statistics(), self.decoys.plan.n_decoys)
+        is_found = alone <= (1 - HELD_OUT_SHARE) * self.settings.fdr
         p_values = np.ones(len(self.decoys.design.feature_names))
-        for share in ranks.gather(lambda: test.p_values(ranks.share_of(features))):
+        for share in ranks.gather(lambda: test.p_values(ranks.share_of(features), is_found)):
             p_values[list(share)] = list(share.values())
         return p_values
 

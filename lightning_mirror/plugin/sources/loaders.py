@@ -72,7 +72,8 @@ class LoaderSource(HookedSource):
             raise TypeError(f"select() needs a torch module, and got a {type(model).__name__}.")
         if data is None and not overrides(model, "train_dataloader"):
             raise TypeError("select() needs the model's training data: a loader or a datamodule.")
-        return model, user_data(data, val=val)
+        # torch.compile wraps a module, and hides its steps.
+        return getattr(model, "_orig_mod", model), user_data(data, val=val)
 
     @classmethod
     def skips(cls, trainer: Trainer) -> bool:
