@@ -124,7 +124,7 @@ def fit_output(model: Model, screen: Screening, null: float, rng: np.random.Gene
     first_terms, rest = [slot.term for slot in model.slots], model.without()
     rho = plain.autocorrelation(rest.residual)
     explained = 1 - rest.squares / (float(np.square(model.regression.target).sum()) + 1e-9)
-    if rho > SLOW_RESIDUALS and plain.follows.mean() > 0.5:
+    if _is_slow(rho, plain):
         model.rewhiten(replace(plain, rho=rho))
         search.run(WHITENED_ROUNDS)
     support = {feature: _support(scores, null) for feature, scores in search.copy_scores().items()}
@@ -133,6 +133,10 @@ def fit_output(model: Model, screen: Screening, null: float, rng: np.random.Gene
     if model.whitening.rho:
         support |= _recovered(model, plain, first_terms, support, null)
     return OutputFit(support, model, serial_inflation(rho), max(explained, 0.0))
+
+
+def _is_slow(rho: float, plain: Whitening) -> bool:
+    return rho > SLOW_RESIDUALS and plain.follows.mean() > 0.5
 
 
 def _recovered(

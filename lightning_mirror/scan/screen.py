@@ -17,7 +17,7 @@ SATURATING, EVEN, LINE, STEEP = range(N_SHAPES := 4)
 BULK = 1.3
 CORE = 0.45
 # Small enough to stay in the processor's cache.
-BLOCK_VALUES = 2**15 + 2**14
+BLOCK_VALUES = 50_000
 
 
 class Candidate(NamedTuple):
@@ -103,8 +103,8 @@ Screening = Callable[[Request], Screened]
 
 
 class _Moments(NamedTuple):
-    """By copy and view: what whitens its shapes, its slope on the step before, and the sum of
-    squares that this slope leaves."""
+    """For each view of each copy of each feature, in one sequence: what whitens its shapes, its
+    slope on the step before, and the sum of squares that this slope leaves."""
 
     inverse_root: np.ndarray
     ar_slope: np.ndarray
@@ -116,66 +116,87 @@ class Screen:
 
     def __init__(self, features: list[Feature]) -> None:
         self.features = features
-        self._moments: dict[tuple[float, int, bytes], dict[Feature, _Moments]] = {}
+        self._moments: dict[tuple[float, int, bytes], _Moments] = {}
 
     def answer(self, request: Request) -> list[Answer]:
+        if not self.features:
+            return []
         whitening, responses, n_mean, stride, shortlist = request
         roots = None if whitening.roots is None else whitening.roots[::stride]
         if stride > 1:
             whitening = Whitening(whitening.follows[::stride], None, roots)
         columns = standardised(np.vstack(responses)[:, ::stride])
         adjoint = np.ascontiguousarray(whitening.adjoint(columns).T)
-        starts = np.cumsum([0, *map(len, responses[:-1])])
         key = (whitening.rho, stride, b"" if roots is None else roots.tobytes())
-        known, answers = self._moments.setdefault(key, {}), []
-        for feature in self.features:
-            n_copies, n_views = feature.views.shape[:2]
-            copies = (shortlist or {}).get(feature.number) if feature in known else None
-            chosen = slice(None) if copies is None else copies
-            views = feature.views[chosen][:, :, ::stride]
-            products, known[feature] = _products(
-                feature, views, adjoint, n_mean, whitening, known.get(feature)
-            )
-            moments = _Moments(*(part[chosen] for part in known[feature]))
-            scores, slopes = np.zeros((2, n_copies, n_views, len(starts)), np.float32)
-            scores[chosen], slopes[chosen] = _scores(products, moments, starts, n_mean)
+        is_new = key not in self._moments
+        shortlist = {} if is_new or shortlist is None else shortlist
+        chosen = [shortlist.get(feature.number, slice(None)) for feature in self.features]
+        parts = [
+            _products(f, copies, stride, adjoint, n_mean, whitening if is_new else None)
+            for f, copies in zip(self.features, chosen, strict=True)
+        ]
+        products, grams, links = (np.concatenate(part) for part in zip(*parts, strict=True))
+        if is_new:
+            self._moments[key] = _moments(self.features, grams, links, len(adjoint))
+        places = [
+            every[copies] for every, copies in zip(_places(self.features), chosen, strict=True)
+        ]
+        used = np.concatenate([part.ravel() for part in places])
+        scores, slopes = np.zeros((2, len(self._moments[key].ar_slope), len(responses)), np.float32)
+        moments = _Moments(*(part[used] for part in self._moments[key]))
+        starts = np.cumsum([0, *map(len, responses[:-1])])
+        scores[used], slopes[used] = _scores(products, moments, starts, n_mean)
+        answers, each = [], np.arange(len(responses))
+        for feature, every in zip(self.features, _places(self.features), strict=True):
+            own = scores[every]
             for response in range(n_mean if feature.is_code.any() else 0):
-                _score_codes(feature, stride, adjoint[:, response], scores[:, :, response])
-            best = scores.argmax(axis=1)
-            slopes = np.take_along_axis(slopes, best[:, None], axis=1)[:, 0]
-            answers.append((scores.max(axis=1) / request.whitening.design_effect, best, slopes))
+                _score_codes(feature, stride, adjoint[:, response], own[:, :, response])
+            best = own.argmax(axis=1)
+            top = own.max(axis=1) / request.whitening.design_effect
+            answers.append((top, best, slopes[every[:, :1] + best, each]))
         return answers
+
+
+def _places(features: list[Feature]) -> Iterator[np.ndarray]:
+    """For each feature, the (copies, views) places of its views in one sequence."""
+    start = 0
+    for n_copies, n_views, _ in (feature.views.shape for feature in features):
+        yield start + np.arange(n_copies * n_views).reshape(n_copies, n_views)
+        start += n_copies * n_views
 
 
 def _products(
     feature: Feature,
-    views: np.ndarray,
+    copies: list[int] | slice,
+    stride: int,
     adjoint: np.ndarray,
     n_mean: int,
-    whitening: Whitening,
-    moments: _Moments | None,
-) -> tuple[np.ndarray, _Moments]:
-    """(copies, views, shapes, columns); and the moments, which the first pass finds on its way."""
-    n_rows, n_columns = adjoint.shape
-    products = np.zeros((N_SHAPES, views.shape[0] * views.shape[1], n_columns), np.float32)
-    means, grams, links = np.ascontiguousarray(adjoint[:, :n_mean]), [], []
-    before = np.zeros(n_rows, np.float32)
+    whitening: Whitening | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each view's shapes times the columns, as (views, shapes, columns).
+
+    Given a ``whitening``, also the lower half of the shapes' Gram matrix, and each view's product
+    with the one before it.
+    """
+    (n_rows, n_columns), views = adjoint.shape, feature.views[copies][:, :, ::stride]
+    n_views = views.shape[0] * views.shape[1]
+    products = np.zeros((N_SHAPES, n_views, n_columns), np.float32)
+    grams = np.zeros((N_SHAPES, N_SHAPES, n_views if whitening else 0), np.float32)
+    links, before = np.zeros(grams.shape[2], np.float32), np.zeros(n_rows, np.float32)
+    means = np.ascontiguousarray(adjoint[:, :n_mean])
     for start, block in _blocks(views):
-        count = block.shape[1]
-        out = products[:, start : start + count]
-        out[:LINE] = (block[:LINE].reshape(-1, n_rows) @ adjoint).reshape(LINE, count, -1)
-        out[LINE:, :, :n_mean] = block[LINE:] @ means
-        if moments is None:
+        some = slice(start, start + block.shape[1])
+        flat = block[:LINE].reshape(-1, n_rows) @ adjoint
+        products[:LINE, some] = flat.reshape(LINE, -1, n_columns)
+        products[LINE:, some, :n_mean] = block[LINE:] @ means
+        if whitening:
             white = whitening(block, in_place=True)
-            gram, lines = np.empty((count, N_SHAPES, N_SHAPES)), white[LINE]
             for shape, values in enumerate(white):
-                gram[:, shape, shape:] = gram[:, shape:, shape] = _dots(white[shape:], values).T
-            grams.append(gram)
-            links += [[lines[0] @ before], _dots(lines[1:], lines[:-1])]
+                grams[shape:, shape, some] = _dots(white[shape:], values)
+            lines = white[LINE]
+            links[start], links[some][1:] = lines[0] @ before, _dots(lines[1:], lines[:-1])
             before = lines[-1].copy()
-    if moments is None:
-        moments = _moments(feature, np.concatenate(grams), np.concatenate(links), n_rows)
-    return products.transpose(1, 0, 2).reshape(*views.shape[:2], N_SHAPES, n_columns), moments
+    return products.transpose(1, 0, 2), grams.transpose(2, 0, 1), links
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -185,35 +206,35 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _scores(
     products: np.ndarray, moments: _Moments, starts: np.ndarray, n_mean: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Scores and AR slopes, as (copies, views, responses).
+    """Scores and AR slopes, as (views, responses).
 
     Plain residuals are also tested against each view's innovation: beside a slow target's own
     past, a slow driver acts through its change alone.
     """
     # The root is triangular, so its first rows whiten the first shapes on their own.
     white = moments.inverse_root @ products
-    white[:, :, LINE:, n_mean:] = 0
-    by_column = np.einsum("cvsr,cvsr->cvr", white, white)
-    scores, line = np.add.reduceat(by_column, starts, axis=2), products[:, :, LINE, :n_mean]
-    slope, squares = moments.ar_slope[..., None], moments.change_squares[..., None]
+    white[:, LINE:, n_mean:] = 0
+    scores = np.add.reduceat(np.einsum("vsc,vsc->vc", white, white), starts, axis=1)
+    line, slope = products[:, LINE, :n_mean], moments.ar_slope[:, None]
+    innovation = line - slope * np.roll(line, 1, axis=0)
     # Counted as if the other shapes had been fitted too, and had found what chance gives.
-    by_change = np.square(line - slope * np.roll(line, 1, axis=1)) / squares + N_SHAPES - 1
-    is_change, slopes = (slope > 0) & (by_change > scores[..., :n_mean]), np.zeros_like(scores)
-    np.copyto(scores[..., :n_mean], by_change, where=is_change)
-    np.copyto(slopes[..., :n_mean], slope, where=is_change)
+    by_change = np.square(innovation) / moments.change_squares[:, None] + N_SHAPES - 1
+    is_change, slopes = (slope > 0) & (by_change > scores[:, :n_mean]), np.zeros_like(scores)
+    np.copyto(scores[:, :n_mean], by_change, where=is_change)
+    np.copyto(slopes[:, :n_mean], slope, where=is_change)
     return scores, slopes
 
 
-def _moments(feature: Feature, gram: np.ndarray, links: np.ndarray, n_rows: int) -> _Moments:
-    """``links`` holds each view's product with the view before it."""
-    shape = feature.views.shape[:2]
-    gram, links = gram.astype(float).reshape(*shape, N_SHAPES, N_SHAPES), links.reshape(shape)
-    ridge = 1e-3 * np.einsum("cvii->cvi", gram) + n_rows * np.array([1, UNIT**2, 1, 1])
-    inverse_root = np.linalg.inv(np.linalg.cholesky(gram + ridge[..., None] * np.eye(N_SHAPES)))
-    has_before = np.zeros(shape, bool)
-    has_before[:, : feature.size] = (~feature.is_code[:, None] * np.arange(feature.n_steps)).ravel()
-    squares = gram[..., LINE, LINE] + ridge[..., LINE]
-    before = np.roll(squares, 1, axis=1)
+def _moments(features: list[Feature], gram: np.ndarray, links: np.ndarray, n_rows: int) -> _Moments:
+    gram = gram.astype(float)
+    ridge = 1e-3 * np.einsum("vii->vi", gram) + n_rows * np.array([1, UNIT**2, 1, 1])
+    inverse_root = np.linalg.inv(np.linalg.cholesky(gram + ridge[:, None] * np.eye(N_SHAPES)))
+    has_before = np.zeros(len(gram), bool)
+    for feature, every in zip(features, _places(features), strict=True):
+        steps = ~feature.is_code[:, None] * np.arange(feature.n_steps)
+        has_before[every[:, : feature.size]] = steps.ravel()
+    squares = gram[:, LINE, LINE] + ridge[:, LINE]
+    before = np.roll(squares, 1)
     slope = np.clip(links / before, 0, 0.999) * has_before
     change_squares = squares - slope * (2 * links - slope * before)
     return _Moments(inverse_root.astype(np.float32), slope, change_squares)

@@ -204,7 +204,8 @@ def refine(term: Term, rest: PartialFit, cofactors: np.ndarray, hint: Term | Non
     for count in sorted({min(count, feature.size) for count in FREE_LAGS} - {1}):
         best = _with_free_filter(best, rest, cofactors, count)
     best = _with_inner_curve(best, rest, cofactors)
-    for pieces in [pieces for pieces in PIECES if pieces != best.pieces]:
+    place = PIECES.index(min(best.pieces, max(PIECES)))
+    for pieces in PIECES[max(place - 1, 0) : place] + PIECES[place + 1 : place + 2]:
         other = best_of([replace(best, pieces=pieces)], rest, cofactors)
         best = other if other.improves_on(best) else best
     return best
