@@ -77,7 +77,9 @@ class HeldOutRows:
         is_shared = design.sharing is not None
         times = design.times[rows] if is_shared else np.arange(len(rows))
         follows = np.diff(series, prepend=series[0] - 1) == 0
-        return cls(rows, times, follows, 1 if order is None else design.n_steps)
+        # A library's windows are known to overlap, though their repeated steps hide it.
+        do_overlap = order is not None or design.times is not None
+        return cls(rows, times, follows, design.n_steps if do_overlap else 1)
 
     def sample(self, count: int) -> np.ndarray:
         """The places of at most ``count`` of them, in evenly spaced stretches."""

@@ -43,8 +43,8 @@ EXPLAINED_ROWS = (256, 128)
 MOST_HELD_OUT_FEATURES = 128
 NO_SAY = "Your model had no say in the selection, which rests on the scan alone: {}"
 OVERLAPPING = (
-    "its validation windows overlap its training windows, as after a random split, so it may know "
-    "them by heart. Validate on a later stretch of time."
+    "its validation windows overlap its training windows, so it may know them by heart. Validate "
+    "on a later stretch of time, and one that is much longer than a window."
 )
 NO_TARGET = (
     "The selector cannot find the target: neither the loss nor the batch shows one value, or one "

@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 from torch import Tensor, nn
 
+from ..batches.gathering import Contents
 from ..batches.reading import Reading
 from ..batches.source import Serve
 from ..batches.split import Split
@@ -97,9 +98,17 @@ class LibrarySource(LoaderSource):
 
     def _gather(self, name: str, reader: Reader, block_rows: int) -> tuple[Split, np.ndarray]:
         targeted = cast(Reader, _ReaderWithTarget(reader, self))
+        # A user's own labels are for the training rows.
+        is_labelled = name != "train" and self.options.series is None
         with self.expecting():
+            self._series = self.labels(reader.loader, reader.items) if is_labelled else None
             split, order = super()._gather(name, targeted, block_rows)
         return self.described(split) if name == "train" else split, order
+
+    def further_contents(self, batch: Any) -> Contents:
+        """With the series of the rows that are being read, where the library knows them."""
+        contents = super().further_contents(batch)
+        return replace(contents, design_options={**contents.design_options, "series": self._series})
 
     def described(self, split: Split) -> Split:
         """The training rows, with their question and any automatic groups."""
