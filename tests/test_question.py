@@ -5,6 +5,8 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader
 
 from lightning_mirror import MirrorSelector
 from lightning_mirror.batches.asking import question_of
@@ -140,6 +142,36 @@ def test_steps_of_other_forms():
     assert_asks(asked(KeepsRows(None), Y[:, 0].where(IS_KEPT, -999)), Y[:, 0], IS_KEPT)
 
 
+def test_each_head_of_a_model_counts_but_no_variance():
+    class Heads(Model):
+        def forward(self, x):
+            return (*super().forward(x).unbind(dim=1), x.flatten(1))
+
+    def loss(heads, y):
+        spread = F.gaussian_nll_loss(heads[0], y[:, 0], heads[1].exp())
+        return spread + F.l1_loss(heads[2], y[:, 2]) + heads[3].square().mean()
+
+    assert_asks(asked(Heads(loss, 3), Y), Y[:, [0, 2]])
+    assert_asks(asked(Heads(loss, 3), Y, output=2), Y[:, 2])
+
+
+def test_a_label_at_each_position_of_rows_that_differ_in_length():
+    class Tagger(Model):
+        def forward(self, x):
+            return x @ self.head.weight[:, :6].T
+
+    def padded(rows):
+        labels = [(x[:, 0] > 0).long() for x in rows]
+        return pad_sequence(rows, True), pad_sequence(labels, True, -100)
+
+    model = Tagger(lambda f, y: F.cross_entropy(f.mT, y), 2)
+    model.head.weight.data[1, 0] = 3
+    lengths = torch.randint(3, 9, (300,), generator=GENERATOR)
+    rows = [torch.randn(length, 6, generator=GENERATOR) for length in lengths]
+    data = (DataLoader(some, 8, collate_fn=padded) for some in (rows[:200], rows[200:]))
+    assert MirrorSelector(n_draws=1).select(model, *data).names == ["x0"]
+
+
 def test_output_narrows_the_question():
     assert_asks(asked(Model(F.mse_loss, 3), Y, output=-1), Y[:, 2])
     assert_asks(asked(Model(F.cross_entropy, 3), LABELS, output=1), LABELS == 1)
@@ -160,7 +192,7 @@ def test_values_that_the_loss_ignores_can_be_changed_at_will(training):
         model = Model(lambda f, y, w: (w * (f[:, 0] - y[:, 1]).square()).mean())
         chooser = MirrorSelector(training=training, filename=None, verbose=False, n_draws=1)
         parts = [{"x": x, "y": y, "weight": w} for x, y, w in zip(X, y, WEIGHTS, strict=True)]
-        data = (torch.utils.data.DataLoader(some, 50) for some in (parts[:500], parts[500:]))
+        data = (DataLoader(some, 50) for some in (parts[:500], parts[500:]))
         trainer(chooser, max_epochs=2).fit(model, *data)
         return chooser.selection
 

@@ -84,8 +84,20 @@ def _from_loss(predictor: Predictor, split: Split) -> Question | None:
     for step in (step for step in STEPS if is_own(predictor.caller.module, step)):
         for size in sizes:
             with suppress(Exception):
-                return _from_step(predictor, split, LossGradient(predictor.caller, step), size)
+                return _from_heads(predictor, split, step, size)
     return None
+
+
+def _from_heads(predictor: Predictor, split: Split, step: str, size: int) -> Question:
+    """A model may return several predictions, each with a term of the loss."""
+    first = LossGradient(predictor.caller, step)
+    questions = [_from_step(predictor, split, first, size)]
+    for head in first.other_heads if predictor.caller.output is None else ():
+        with suppress(Exception):  # Hidden states and variances have no target.
+            other = _from_step(predictor, split, LossGradient(predictor.caller, step, head), size)
+            if other.values.double().std(dim=0).max() > 1e-5 * other.values.abs().max():
+                questions.append(other)
+    return questions[0] if len(questions) == 1 else Question.joined(questions)
 
 
 def _from_step(predictor: Predictor, split: Split, loss: LossGradient, size: int) -> Question:
@@ -100,6 +112,8 @@ def _from_step(predictor: Predictor, split: Split, loss: LossGradient, size: int
     slopes = gradient(spread)(CONSTANT).reshape(size, -1)
     if not slopes.equal(gradient(spread, seed=1)(CONSTANT).reshape(size, -1)):
         raise NoGradientError  # It mixes or masks the targets at random, as an augmentation.
+    if loss.head is not None and not slopes.any():
+        raise NoGradientError
     common = spread[(slopes != 0).sum(dim=1).argmax()][None][: size - 1]
 
     def blocks() -> Iterator[tuple[Tensor, Gradient]]:
@@ -108,7 +122,7 @@ def _from_step(predictor: Predictor, split: Split, loss: LossGradient, size: int
             rows = torch.cat([common, torch.arange(start, start + n_new) % n_rows])
             yield rows, gradient(rows)
 
-    return implied_question(blocks, n_rows, split.targets)
+    return implied_question(blocks, n_rows, split.targets, may_be_bounded=loss.head is None)
 
 
 def _from_target(predictor: Predictor, split: Split) -> Question | None:

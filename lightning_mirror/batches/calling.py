@@ -13,11 +13,12 @@ from typing import Any
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
+from torch.nn import functional
 
 from ..core.arguments import quoted
-from .form import Form
-from .parts import TARGET_NAMES, Path, cloned, fields, leaves, pick
+from .parts import TARGET_NAMES, Path, cloned, fields, has_tensor, leaves, pick
 from .source import Source
+from .split import Split
 from .steps import Call, calls_in, is_own, repeat, usable_steps
 
 OUTPUT_NAMES = ("logits", "prediction", "predictions", "preds", "pred", "output", "y_hat", "mean")
@@ -67,11 +68,11 @@ class Caller:
 
         return apply_to_collection(batch, Tensor, cast, allow_frozen=True)
 
-    def outputs(self, batch: Any, form: Form, n_rows: int, whole: bool = False) -> Tensor:
+    def outputs(self, batch: Any, split: Split, n_rows: int, whole: bool = False) -> Tensor:
         """(rows, outputs), for a prepared batch; ``whole`` ignores any index in ``output``."""
         try:
             with self.context():
-                result = self._call(batch, form.slots[0].path)
+                result = self._call(batch, split.form.slots[0].path)
         except CallError:
             raise
         except (RuntimeError, AssertionError, IndexError, TypeError, ValueError) as error:
@@ -82,7 +83,7 @@ class Caller:
                 f"The model gave an output shaped {tuple(result.shape)} for {n_rows} rows. The "
                 f"rows must be its first axis. {HOW}"
             )
-        flat = result.reshape(n_rows, -1)
+        flat = _at_full_length(result, batch, split).reshape(n_rows, -1)
         self.n_outputs, self.picked = flat.shape[1], keys
         if whole or not keys:
             return flat
@@ -184,6 +185,22 @@ class Caller:
             return attrgetter(str(self.forward))(self.module)
         except AttributeError:
             raise CallError(f"forward={self.forward!r} is not a method of the model.") from None
+
+
+def _at_full_length(outputs: Tensor, batch: Any, split: Split) -> Tensor:
+    """Outputs at each position of a batch that is padded to its own longest row, padded further."""
+    slot, path = split.form.slots[0], split.target_path
+    if 0 not in split.padding or path is None or not has_tensor(batch, path):
+        return outputs
+    targets, given = split.targets, pick(batch, path).shape[1:]
+    is_by_position = targets is None or (
+        slot.n_steps in targets.shape[1:] and given != targets.shape[1:]
+    )
+    width = slot.to_windows(pick(batch, slot.path)).shape[1]
+    if not is_by_position or width not in given or width not in outputs.shape[1:]:
+        return outputs
+    axis = outputs.ndim - 1 if slot.axes == "features, time" else 1 + outputs.shape[1:].index(width)
+    return functional.pad(outputs.movedim(axis, -1), (0, slot.n_steps - width)).movedim(-1, axis)
 
 
 def _is_cut(call: Call, batch: Any, path: Path) -> bool:

@@ -52,7 +52,7 @@ class Trial:
             batch = put(batch, path, part.clone())
         with private_randomness(0):
             batch = self.caller.prepare(batch)
-            return self.caller.outputs(batch, self.split.form, len(self.rows), whole=True).float()
+            return self.caller.outputs(batch, self.split, len(self.rows), whole=True).float()
 
     def change(self, path: Path, part: Tensor) -> float:
         """How far the output moves; infinite if the model cannot take that part at all."""

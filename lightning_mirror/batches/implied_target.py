@@ -28,15 +28,20 @@ CONSTANT = torch.tensor(0.371875231, dtype=torch.float64)
 FAR, NEAR = 2.0**40, 0.25
 BISECTIONS = 40
 # A column repeats another, up to its unit, if no more than this share of its spread is left.
-TOLERANCE = 1e-3
+TOLERANCE = 1e-2
 MAX_TRIED_OUTPUTS = 512
 
 Blocks = Callable[[], Iterator[tuple[Tensor, Gradient]]]
 """Gives the rows of each block, with its gradient. All blocks begin with the same row."""
 
 
-def implied_question(blocks: Blocks, n_rows: int, given: Tensor | None) -> Question:
-    """``given`` is the batches' target. Its values are kept wherever they are the implied ones."""
+def implied_question(
+    blocks: Blocks, n_rows: int, given: Tensor | None, may_be_bounded: bool = True
+) -> Question:
+    """``given`` is the batches' target. Its values are kept wherever they are the implied ones.
+
+    Without ``may_be_bounded``, an output such as a variance implies no target of its own.
+    """
     slopes = _joined([(rows, gradient(CONSTANT)) for rows, gradient in blocks()], n_rows)
     if not slopes.isfinite().all() or not slopes.any():
         raise NoGradientError
@@ -44,7 +49,7 @@ def implied_question(blocks: Blocks, n_rows: int, given: Tensor | None) -> Quest
         return classes
     values, weights = -slopes.reshape(n_rows, -1), (slopes != 0).reshape(n_rows, -1).double()
     if (matched := _matched(values, weights, given)) is None:
-        values, weights = _roots(blocks, n_rows, given)
+        values, weights = _roots(blocks, n_rows, given, may_be_bounded)
         matched = _matched(values, weights, given)
     if matched is not None:
         return matched
@@ -80,13 +85,17 @@ def _as_classes(slopes: Tensor) -> Question | None:
     return None
 
 
-def _roots(blocks: Blocks, n_rows: int, given: Tensor | None) -> tuple[Tensor, Tensor]:
+def _roots(
+    blocks: Blocks, n_rows: int, given: Tensor | None, may_be_bounded: bool
+) -> tuple[Tensor, Tensor]:
     """(rows, outputs) of values and of weights."""
     values, weights, is_free, known = [], [], None, None
     for rows, gradient in blocks():
         slope = gradient(CONSTANT)
         if is_free is None or is_free.shape != slope.shape[1:]:
             is_free, known = _free_outputs(gradient, slope), None
+        if not (may_be_bounded or is_free.any()):
+            raise NoGradientError
         reach = FAR * is_free.double() if is_free.any() else torch.tensor(NEAR)
         rise = (gradient(CONSTANT + reach) - gradient(CONSTANT - reach)).abs() * (reach > 0)
         if not is_free.any() and ((rise == 0) & (slope != 0)).any():
@@ -132,7 +141,7 @@ def _root(
     gradient: Gradient, guess: Tensor, slope: Tensor, is_free: Tensor, is_used: Tensor
 ) -> Tensor:
     """``guess`` is right for squared error. Otherwise bisect, on a scale that spans all sizes."""
-    if gradient(guess)[is_used].abs().sum() <= TOLERANCE**2 * 10 * slope[is_used].abs().sum():
+    if gradient(guess)[is_used].abs().sum() <= 1e-5 * slope[is_used].abs().sum():
         return guess
     middle, step = torch.zeros_like(slope), math.asinh(FAR)
     for _ in range(BISECTIONS):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.randomness import private_randomness
 from .calling import Caller, has_rows
-from .parts import cloned, leaves, put
+from .parts import Path, cloned, leaves, put
 from .steps import Call, calls_in, is_own, loss_given
 
 Gradient = Callable[[Tensor], Tensor]
@@ -23,10 +23,15 @@ class NoGradientError(Exception):
 
 
 class LossGradient:
-    """Replays one of the module's steps, with stand-ins for what its layers return."""
+    """Replays one of the module's steps, with stand-ins for what its layers return.
 
-    def __init__(self, caller: Caller, step: str) -> None:
-        self.caller, self.step = caller, step
+    The prediction is the part ``head`` of the model's result, or else the one that is explained.
+    ``other_heads`` lists the rest, once the model has run.
+    """
+
+    def __init__(self, caller: Caller, step: str, head: Path | None = None) -> None:
+        self.caller, self.step, self.head = caller, step, head
+        self.other_heads: list[Path] = []
         self._seen: dict[tuple[Any, ...], tuple[list[Call], int]] = {}
 
     def on(self, batch: Any, n_rows: int, most_rows: int | None, seed: int = 0) -> Gradient:
@@ -43,6 +48,10 @@ class LossGradient:
         ]
         last = max(n for n, call in enumerate(seen) if has_rows(call.result, few))
         like, path, _ = self.caller.prediction_in(calls[last].result)
+        parts = dict(leaves(calls[last].result))
+        self.other_heads = [p for p in parts if p != path and has_rows(parts[p], n_rows)]
+        if self.head is not None:
+            like, path = parts[self.head], self.head
         dtype = torch.promote_types(like.dtype, torch.float32)
 
         def gradient(prediction: Tensor) -> Tensor:

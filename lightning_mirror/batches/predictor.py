@@ -52,7 +52,7 @@ class Predictor:
             if size > len(channels) or split.form.is_standardised:
                 filled = channels.repeat(-(-size // len(channels)), 1, 1)[:size]
             batch = self.batch(split, batches[key], filled, numbers)
-            return self.caller.outputs(batch, split.form, size, whole)[: len(channels)]
+            return self.caller.outputs(batch, split, size, whole)[: len(channels)]
 
         def chunk(channels: Tensor, first: int) -> Tensor:
             full = self.source.rows_a_call or len(channels)

@@ -60,6 +60,18 @@ class Question:
         values = torch.where(is_counted, values, 0)
         return cls(values, None if is_even else weights, values.ndim == 1)
 
+    @classmethod
+    def joined(cls, questions: list[Question]) -> Question:
+        """Side by side, with a column for each class."""
+        parts = []
+        for question in questions:
+            count = int(question.values.max()) + 1 if question.is_classes else 0
+            parts.append(
+                (question.of_outputs([*range(count)], count) if count else question).as_columns()
+            )
+        values, weights = (torch.cat(part, dim=1) for part in zip(*parts, strict=True))
+        return cls.weighted(values, weights)
+
     @property
     def counted_rows(self) -> Tensor:
         if self.weights is None:
@@ -69,7 +81,7 @@ class Question:
     def as_columns(self) -> tuple[Tensor, Tensor]:
         """The values and the weights, both as (rows, columns) of numbers."""
         values = self.values.double().reshape(len(self.values), -1)
-        return values, torch.ones_like(values) if self.weights is None else self.weights.view_as(
+        return values, torch.ones_like(values) if self.weights is None else self.weights.reshape_as(
             values
         )
 
