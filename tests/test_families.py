@@ -1,10 +1,18 @@
 """Families: twins that hide each other are reported together, in the same run."""
 
+import lightning as L
 import numpy as np
 import pytest
+import torch
 from scipy.signal import lfilter
+from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_mirror import GroupGaussianMirror, select_features
+from lightning_mirror import GroupGaussianMirror, MirrorDataModule, MirrorSelector, select_features
+from lightning_mirror.core.ranks import ALONE
+from lightning_mirror.engine import families
+from lightning_mirror.engine.decoys import Decoys
+from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
+from lightning_mirror.selection.evidence import Evidence
 from lightning_mirror.simulate import windows
 
 
@@ -52,3 +60,62 @@ def test_combined_runs_keep_a_family_and_its_columns():
     found = select_features(X, y, model="linear", n_runs=3, seed=0)
     assert found.selected_families == (("x0", "x1"),)
     assert found.column_mask[[0, 1, 4]].all()
+
+
+class Straight(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(3 * 8, 1)
+
+    def forward(self, x):
+        return self.layer(x.flatten(1))[:, 0]
+
+    def training_step(self, batch, _):
+        return torch.nn.functional.mse_loss(self(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 0.05)
+
+
+def fitted(X, y, training):
+    rows = TensorDataset(*(torch.tensor(part, dtype=torch.float32) for part in (X, y)))
+    selector = MirrorSelector(training=training, seed=0, filename=None, verbose=False)
+    with quiet_lightning():
+        quiet_trainer(callbacks=[selector], max_epochs=2).fit(Straight(), DataLoader(rows, 64))
+    return selector.selection
+
+
+@pytest.mark.filterwarnings("ignore::lightning_mirror.MirrorWarning")
+@pytest.mark.parametrize("training", ["untouched", "mirrored"])
+def test_a_fit_reports_the_family_and_the_lags(training):
+    found = fitted(*twins(0), training)
+    assert found.selected_families == (("x0", "x1"),)
+    assert found.lags["x4"] == ((0, 0),)
+    assert found.families[0].impact > 0
+
+
+@pytest.mark.filterwarnings("ignore::lightning_mirror.MirrorWarning")
+def test_there_is_no_second_scan_without_a_hint(monkeypatch):
+    monkeypatch.setattr(families, "Decoys", None)
+    X, y = twins(0)
+    found = fitted(X, y - X[:, -2, 0], "untouched")
+    assert (found.names, found.selected_families) == (["x4"], ())
+
+
+@pytest.mark.parametrize(
+    ("second", "q_values"),
+    [([3, 2], [0.05, 0.05]), ([3, -4], [0.2]), ([-3, 2], [0.2]), ([0, 0], [])],
+)
+def test_a_family_that_loses_to_its_decoys_counts_against_the_others(second, q_values, monkeypatch):
+    def evidence(leads, beliefs):
+        scores = np.zeros((11, 8))
+        scores[0], scores[1] = np.maximum(leads, 0), np.maximum(np.negative(leads), 0)
+        return Evidence(np.array(beliefs, float), np.full((11, 8), 1 / 11), scores, 0.5, 1.0)
+
+    leads = [second[0], 0, second[1], 0, 9, 9, 9, 9]
+    monkeypatch.setattr(Decoys, "make_together", lambda *_: None)
+    monkeypatch.setattr(Decoys, "evidence", lambda *_: evidence(leads, np.ones(8)))
+    run = MirrorDataModule(*twins(0)).mirroring.run
+    hint = evidence(np.zeros(8), [0, 1, 1, 0, 0, 0, 0, 0])
+    claims = families.find_families(run, None, hint, 0.1, ALONE)
+    assert [claim.q_value for claim in claims] == pytest.approx(q_values)

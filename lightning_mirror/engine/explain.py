@@ -14,6 +14,7 @@ from ..batches.asking import question_of
 from ..batches.predictor import Predictor
 from ..core.arguments import quoted
 from ..core.ranks import Ranks
+from ..data.overview import with_families
 from ..gate.mixer import Mixer
 from ..selection.result import Selection
 from .explanation import Explanation
@@ -40,6 +41,7 @@ def explain(
     def inputs_of(name: str, rows: Tensor) -> Tensor:
         return view.inputs(run.copies(rows, name, source.splits[name].design), rows)
 
+    families = run.families(question_of(predictor), settings.fdr, ranks)
     explanation = Explanation(run, predictor, settings, view, inputs_of, ranks)
     is_gated = run.mixer.learns and settings.statistic == "pointwise"
     most, block_rows = run.plan.reading.recipe.gated_rows if is_gated else (MAX_ROWS, BLOCK_ROWS)
@@ -56,6 +58,7 @@ def explain(
             **effects,
             convergence=draw.curve,
         )
+        selection = with_families(selection, families)
         return explanation.with_model(selection, task, source.held_out())
 
 

@@ -21,6 +21,7 @@ from ..core.randomness import private_randomness
 from ..core.ranks import Ranks
 from ..data.design import CONTROL
 from ..data.overview import describe
+from ..lags import with_lags
 from ..selection.diagnostics import Diagnostics
 from ..selection.result import Selection
 from ..tables.arrays import as_list
@@ -115,8 +116,8 @@ class Explanation:
 
     @torch.no_grad()
     def with_model(self, selection: Selection, task: Task, held_out: str | None) -> Selection:
-        """With the model's impacts and curves, and its skill on the split ``held_out``."""
-        design, view = self.decoys.design, self.view
+        """With lags, the model's impacts and curves, and its skill on the split ``held_out``."""
+        design, view, question = self.decoys.design, self.view, question_of(self.predictor)
 
         def read(name: str, rows: Tensor) -> Tensor:
             return view.channels(self.inputs_of(name, rows))
@@ -128,9 +129,14 @@ class Explanation:
                 inputs, function = task.block(rows)
                 block = function, inputs, design.standardised(rows.numpy()), view.features
                 options: dict[str, Any] = {"output_scale": self._unit()[1], "seed": task.seed}
-                return with_impact(
+                found = with_impact(
                     selection.replace(diagnostics=diagnostics), design, *block, **options
                 )
+            if question is None:
+                return found
+            weights = None if question.weights is None else question.weights.cpu().numpy()
+            values = question.values.cpu().numpy()
+            return with_lags(found, design, values, weights, is_classes=question.is_classes)
 
         return self.predictor.source.with_true_lags(self.ranks.from_first(measured))
 

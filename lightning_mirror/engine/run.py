@@ -12,11 +12,15 @@ from torch import Tensor
 from ..batches.question import Question
 from ..core.ranks import Ranks
 from ..data.design import Design
+from ..data.overview import claimable_families
 from ..gate.branches import Branches
 from ..gate.gate import Gate
 from ..gate.mixer import Mixer
 from ..mirrors.kernel import Refined
+from ..selection.claims import FamilyClaim
+from ..selection.evidence import Evidence
 from .decoys import Decoys, Plan
+from .families import find_families
 
 
 class Run(Decoys):
@@ -28,6 +32,8 @@ class Run(Decoys):
         super().__init__(design, plan, earlier, refined)
         self.is_started = False
         self.doubts: tuple[str, ...] = ()
+        self._scanned: Evidence | None = None
+        self._families: dict[float, list[FamilyClaim]] = {}
         with torch.inference_mode(False):
             self.mixer = self._new_mixer()
 
@@ -42,8 +48,22 @@ class Run(Decoys):
         self.drawn(ranks)
         if not self.is_started and question is not None:
             with torch.inference_mode(False):
-                self.mixer.start(partial(self.evidence, question, ranks))
+                self.mixer.start(partial(self._scan, question, ranks))
         self.is_started = True
+
+    def _scan(self, question: Question, ranks: Ranks) -> Evidence:
+        if self._scanned is None:
+            self._scanned = self.evidence(question, ranks)
+        return self._scanned
+
+    def families(self, question: Question | None, fdr: float, ranks: Ranks) -> list[FamilyClaim]:
+        """On all ranks together. A checkpoint keeps no evidence, so its run may scan again."""
+        if question is None or not self.mixer.has_prior or not claimable_families(self.design):
+            return []
+        if fdr not in self._families:
+            evidence = self._scan(question, ranks)
+            self._families[fdr] = find_families(self, question, evidence, fdr, ranks)
+        return self._families[fdr]
 
     def mixed(self, rows: Tensor, split: str, design: Design, learn: bool = False) -> Tensor:
         """What the model reads of those rows. With ``learn`` it carries a gradient."""

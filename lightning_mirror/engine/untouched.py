@@ -26,12 +26,15 @@ from ..core.progress import progress
 from ..core.ranks import Ranks
 from ..core.seeds import resolve_seed
 from ..data.overlap import overlaps
+from ..data.overview import with_families
+from ..selection.claims import FamilyClaim
 from ..selection.diagnostics import Diagnostics
 from ..selection.evidence import Evidence
 from ..selection.result import Selection
 from ..selection.threshold import HELD_OUT_SHARE, floor_warning, mirror_q_values
 from .decoys import Decoys, Plan, common_seed
 from .explanation import Explanation
+from .families import find_families
 from .options import MirrorOptions
 from .probe import DRY_ROWS, depends_on, try_captum
 from .settings import Settings
@@ -60,6 +63,7 @@ class Search:
     diagnostics: Diagnostics
     convergence: tuple[tuple[int, float], ...]
     held_copies: np.ndarray | None
+    families: list[FamilyClaim]
 
 
 class Untouched:
@@ -158,7 +162,8 @@ class Untouched:
             if self.held is not None and self.held_name is not None:
                 design = self.source.splits[self.held_name].design
                 copies = decoys.few_copies(design, self.held.rows, 1 + held_out.N_DECOYS).numpy()
-            return Search(evidence, draw.diagnostics, draw.curve, copies)
+            families = find_families(decoys, self.question, evidence, self.settings.fdr, self.ranks)
+            return Search(evidence, draw.diagnostics, draw.curve, copies, families)
 
     def selection(self, predictor: Predictor, search: Search) -> Selection:
         settings, no_say = self.settings, self.no_say
@@ -184,6 +189,7 @@ class Untouched:
                 convergence=search.convergence,
                 **more,
             )
+            selection = with_families(selection, search.families)
             if no_say is not None:
                 note = NO_SAY.format(no_say)
                 notes, alerts = (*selection.notes, note), (*selection.alerts, note)

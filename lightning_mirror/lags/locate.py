@@ -56,7 +56,8 @@ def posteriors(
         # Whitening mixes in the row before, whose error such an input already holds.
         fitted = plain if model is not plain and _has_feedback(own, model) else model
         if terms := [t for t in fitted.terms if any(c.input in own for c in t.curves)]:
-            found[feature] = _posterior(fitted, terms, feature, design.series[rows], design.n_steps)
+            clusters = _clusters(design, rows, own[0])
+            found[feature] = _posterior(fitted, terms, feature, clusters, design.n_steps)
     return found
 
 
@@ -105,10 +106,10 @@ def _outsiders(
 
 
 def _posterior(
-    model: Model, terms: list[Term], feature: int, series: np.ndarray, n_steps: int
+    model: Model, terms: list[Term], feature: int, clusters: list[np.ndarray], n_steps: int
 ) -> Posterior:
     """Each of the feature's curves may move to any lags, while the other features' stay."""
-    columns, parts, keys = [], [], None
+    columns, parts = [], []
     for term in sorted(terms, key=lambda term: -term.gain):
         side = [curve.input.feature for curve in term.curves].index(feature)
         curve = term.curves[side]
@@ -117,11 +118,11 @@ def _posterior(
         price = PRICE * (len(curve.heights) - 1) / 2
         columns.append(fits.heights[curve.filter].astype(np.float32) @ candidates.values)
         weights, shared_spans = np.eye(len(spans)), spans
-        if keys is None:
+        if not parts:
             # The main curve may also be summed over lags, and not only read of a sum of lags.
             runs, run_spans = (part[n_steps:] for part in lag_filters(n_steps, True))
             weights = np.vstack([weights, np.pad(runs, ((0, 0), (0, len(spans) - n_steps)))])
-            shared_spans, keys = np.vstack([spans, run_spans]), curve.input.keys
+            shared_spans = np.vstack([spans, run_spans])
         parts.append(
             Profiles.of_curve(weights, shared_spans, price * ~fits.is_straight[curve.filter])
         )
@@ -134,31 +135,43 @@ def _posterior(
             parts.append(
                 Profiles(np.eye(count), spans[best], np.arange(count), np.full(count, price))
             )
-    assert keys is not None
     rest = model.without(*terms)
     values = rest.residualise(np.vstack(columns))
     exact, target, whole = values.astype(float), rest.residual, model.without()
-    noise = _noise_variance(whole.residualise(values), whole.residual, keys, series)
+    noise = _noise_variance(whole.residualise(values), whole.residual, clusters)
     noise = max(noise * len(target), whole.squares) / whole.freedom
     return Posterior(
         exact @ exact.T / noise, exact @ target / noise, Profiles.joined(parts), n_steps
     )
 
 
+def _clusters(design: Design, rows: np.ndarray, source: Input) -> list[np.ndarray]:
+    """Ways to label the rows whose errors may go together.
+
+    Those are consecutive rows, and in a panel the rows of one time, or with one window.
+    """
+    labels = [np.arange(len(rows)) // math.isqrt(len(rows))]
+    if design.sharing is not None and design.times is not None:
+        times = np.unique(design.times[rows], return_inverse=True)[1]
+        labels.append(times // math.isqrt(times.max() + 1))
+    elif np.ptp(design.series[rows]) and len(np.unique(source.keys)) < len(rows):
+        labels.append(source.keys)
+    return labels
+
+
 def _noise_variance(
-    contrasts: np.ndarray, residual: np.ndarray, keys: np.ndarray, series: np.ndarray
+    contrasts: np.ndarray, residual: np.ndarray, clusters: list[np.ndarray]
 ) -> float:
     """The variance that independent, equal errors would need to give the scores their spread.
 
-    It is a cluster sandwich, over blocks of consecutive rows, and over the rows of a panel that
-    share a window. The upper quartile over the (columns, rows) of ``contrasts`` stands for all.
+    It is a cluster sandwich (Liang and Zeger 1986), for the least favourable clustering. The
+    upper quartile over the (columns, rows) of ``contrasts`` stands for them all.
     """
-    n_rows = len(residual)
     products, norms = contrasts * residual, np.einsum("cn,cn->c", contrasts, contrasts) + 1e-30
-    sums = [np.add.reduceat(products, np.arange(0, n_rows, math.isqrt(n_rows)), axis=1)]
-    if series[0] != series[-1]:
-        order = np.argsort(keys, kind="stable")
-        starts = np.flatnonzero(np.diff(keys[order], prepend=np.inf))
-        if len(starts) < n_rows:
-            sums.append(np.add.reduceat(products[:, order], starts, axis=1))
-    return max(float(np.quantile(np.square(part).sum(axis=1) / norms, 0.75)) for part in sums)
+    variances = []
+    for labels in clusters:
+        order = np.argsort(labels, kind="stable")
+        starts = np.unique(labels[order], return_index=True)[1]
+        sums = np.add.reduceat(products.take(order, axis=1), starts, axis=1)
+        variances.append(float(np.quantile(np.square(sums).sum(axis=1) / norms, 0.75)))
+    return max(variances)
