@@ -141,10 +141,10 @@ def test_an_event_survives_resampling_and_many_names(events):
     has_event = (events.event != "").groupby(np.arange(N) // 3).any()
     result = inputs(events, "--resample 3D")
     np.testing.assert_array_equal(column(result, "event=(blank)"), ~has_event[:-1])
-    named = events.assign(event=[f"fair no. {i}" if i % 5 == 0 else "" for i in range(N)])
+    named = events.assign(event=[f"fair no. {i}" if i % 25 == 0 else "" for i in range(N)])
     with pytest.warns(MirrorWarning, match="count as one"):
         np.testing.assert_array_equal(
-            column(inputs(named), "event=(any)"), np.arange(N - 1) % 5 == 0
+            column(inputs(named), "event=(any)"), np.arange(N - 1) % 25 == 0
         )
 
 

@@ -101,6 +101,12 @@ def test_numbered_times():
     assert_read_as(inputs(DAILY.assign(date=quarters)), DAILY, "3 months")
 
 
+def test_a_panel_of_numbered_days_has_dates():
+    table = DAILY.assign(date=44_256 + np.arange(120) % 60, site=np.arange(120) // 60)
+    question = inputs(table, "--series site").question
+    assert (question["step"], question["start"]) == ("1 day", "2021-03-01")
+
+
 def test_days_that_end_at_hour_24_or_have_48_periods():
     table = spread(HOURLY, day="%F").assign(HE=1 + np.arange(120) % 24)
     assert_read_as(inputs(table), HOURLY, "1 hour")

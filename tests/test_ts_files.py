@@ -22,7 +22,7 @@ def ts_text(cases, labels, header=CLASSES, cell="{value}"):
         return ",".join(cells).replace("nan", "?")
 
     rows = [":".join([*map(channel, X.T), str(y)]) for X, y in zip(cases, labels, strict=True)]
-    return "\n".join(["# Made up: a, b", "@problemName Toy", header, "@data", *rows, ""])
+    return "\n".join(["# Made up: a, b", "and c", "@problemName Toy", header, "@data", *rows, ""])
 
 
 @pytest.fixture

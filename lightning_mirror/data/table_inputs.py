@@ -25,17 +25,17 @@ class TableInputs(Inputs):
     """Row numbers, ids and parts of the time join ``X`` only as controls or in a group.
 
     Attributes:
-        set_aside: the windows of those columns.
+        spare: the windows of those columns, which are set aside.
         places: for each of them, how many columns of ``X`` come before it in the table.
-        set_aside_one_hot: as ``one_hot``, for them.
+        spare_sets: as ``one_hot``, for them.
         is_lasting: whether the target is a label that seldom changes, with its own past in ``X``.
         reread: reads the same frame by earlier ``rules``, by default "0.1". None if it was read
             by those.
     """
 
-    set_aside: Mapping[str, np.ndarray] = field(default_factory=dict)
+    spare: Mapping[str, np.ndarray] = field(default_factory=dict)
     places: Mapping[str, int] = field(default_factory=dict)
-    set_aside_one_hot: Mapping[str, str] = field(default_factory=dict)
+    spare_sets: Mapping[str, str] = field(default_factory=dict)
     is_lasting: bool = False
     reread: Callable[..., Inputs] | None = field(default=None, repr=False)
 
@@ -47,11 +47,9 @@ class TableInputs(Inputs):
                 return replace(self, groups=groups).design(controls, **options)
         named = [*controls, *(self.groups if isinstance(self.groups, Mapping) else ())]
         asked = set(map(str, named))
-        wanted = [
-            name for name in self.set_aside if asked & {name, self.set_aside_one_hot.get(name)}
-        ]
+        wanted = [name for name in self.spare if asked & {name, self.spare_sets.get(name)}]
         if wanted := self._counted_in_lists() or wanted:
-            return self.with_set_aside(wanted).design(controls, **options)
+            return self.with_spare(wanted).design(controls, **options)
         self._check_positions([int(place) for place in named if isinstance(place, Integral)])
         return super().design(controls, **options)
 
@@ -62,37 +60,37 @@ class TableInputs(Inputs):
             return name
         return next((known for known in sets if label_key(known) == label_key(name)), name)
 
-    def with_set_aside(self, names: list[str]) -> TableInputs:
+    def with_spare(self, names: list[str]) -> TableInputs:
         """Each takes its place in the table. A view of the series stays a view."""
         places = [self.places[name] for name in names]
-        set_aside = np.stack([self.set_aside[name] for name in names], axis=2)
+        spare = np.stack([self.spare[name] for name in names], axis=2)
         if is_sliding(self.X):
-            steps = np.concatenate([set_aside[:, 0], set_aside[-1, 1:]])
+            steps = np.concatenate([spare[:, 0], spare[-1, 1:]])
             X = slide(np.insert(series_of(self.X), places, steps, axis=1), self.X.shape[1])
         else:
             require_memory(self.X.nbytes, "Unfolding the windows")
-            X = np.insert(self.X, places, set_aside, axis=2)
+            X = np.insert(self.X, places, spare, axis=2)
         labels = list(self.names or ())
         if len(labels) == self.X.shape[2]:
             labels = np.insert(np.array(labels, dtype=object), places, names).tolist()
-        sets = {name: text for name, text in self.set_aside_one_hot.items() if name in names}
+        sets = {name: text for name, text in self.spare_sets.items() if name in names}
         shown = dict.fromkeys(sets.get(name, name) for name in names)
         return replace(
             self,
             X=X,
             names=labels,
             one_hot={**(self.one_hot or {}), **sets},
-            set_aside={},
+            spare={},
             notes=(*self.notes, f"As they are named, the model does see {quoted(shown)}."),
         )
 
     def _counted_in_lists(self) -> list[str]:
-        """The set-aside columns that a list of one name or group for each column still counts."""
+        """The spare columns that a list of one name or group for each column still counts."""
         is_list = not (self.groups is None or isinstance(self.groups, str | Mapping))
         lengths = {len(self.groups if is_list else ()), len(as_list(self.names))}
         if max(lengths) == self.X.shape[2]:
             return []
-        counted = [name for name in self._first_names() if name in self.set_aside]
+        counted = [name for name in self._first_names() if name in self.spare]
         return counted if max(lengths) == self.X.shape[2] + len(counted) else []
 
     def _check_positions(self, places: list[int]) -> None:
@@ -112,6 +110,6 @@ class TableInputs(Inputs):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MirrorWarning)
             try:
-                return as_list(self.reread().names) if self.set_aside and self.reread else []
+                return as_list(self.reread().names) if self.spare and self.reread else []
             except ValueError:
                 return []

@@ -96,8 +96,8 @@ def lag_windows(
     require_memory(len(rows) * inputs.X[0].nbytes, "Unfolding the windows")
     X = inputs.X[rows]
     windows = Windows((X, inputs.y, list(inputs.names or ())))
-    set_aside = {name: steps[rows] for name, steps in inputs.set_aside.items()}
-    windows.inputs = replace(inputs, X=X, rows=None, set_aside=set_aside)
+    spare = {name: steps[rows] for name, steps in inputs.spare.items()}
+    windows.inputs = replace(inputs, X=X, rows=None, spare=spare)
     return windows
 
 
@@ -140,7 +140,7 @@ def series_inputs(
         raise ValueError("The table has no column to test.")
     names = list(column_names([name for name, _ in columns], len(columns)))
     values = np.column_stack([column for _, column in columns])
-    set_aside, set_aside_one_hot = _encoded(seen[[n for n in seen if n in table.untested]], None)
+    spare, spare_sets = _encoded(seen[[n for n in seen if n in table.untested]], None)
     reread = partial(
         series_inputs, frame.copy(deep=False), target=target, lookback=lookback, horizon=horizon
     )
@@ -172,12 +172,9 @@ def series_inputs(
         warnings=tuple(table.notes.warnings),
         advice=tuple(table.notes.advice),
         question=_question(table, lookback, horizon),
-        set_aside={name: slide(column[:, None], lookback)[..., 0] for name, column in set_aside},
-        places={
-            name: bisect(positions, position[set_aside_one_hot.get(name, name)])
-            for name, _ in set_aside
-        },
-        set_aside_one_hot=set_aside_one_hot,
+        spare={name: slide(column[:, None], lookback)[..., 0] for name, column in spare},
+        places={name: bisect(positions, position[spare_sets.get(name, name)]) for name, _ in spare},
+        spare_sets=spare_sets,
         is_lasting=is_lasting,
         reread=partial(reread, **options | {"rules": FIRST_RULES}) if table.layout.infers else None,
     )
@@ -259,13 +256,18 @@ def _encoded(
             columns.append((name, column.to_numpy(dtype=float, na_value=np.nan)))
             continue
         codes, levels = pd.factorize(column.astype("string"), sort=True)
-        most = min(MAX_LEVELS, max(len(column) // 5, 3))
-        if notes and len(levels) > most and BLANK in levels:
+        is_sparse = BLANK in levels
+        n_labelled = len(column) - (np.sum(codes == levels.get_loc(BLANK)) if is_sparse else 0)
+        most = min(MAX_LEVELS, max(n_labelled // 5, 3) + is_sparse)
+        if notes and is_sparse and len(levels) > most:
             notes.alert(
-                f"{name!r} has {len(levels) - 1} labels besides the blank: too many to tell apart, "
-                "so they count as one, '(any)'."
+                f"{name!r} has {len(levels) - 1} labels besides the blank: too many for its rows "
+                "to tell apart, so they count as one, '(any)'."
             )
-            codes, levels = np.where(codes < 0, -1, column.eq(BLANK)), pd.Index(["(any)", BLANK])
+            codes, levels = (
+                np.where(codes < 0, -1, codes == levels.get_loc(BLANK)),
+                pd.Index(["(any)", BLANK]),
+            )
         if len(levels) > most:
             if notes:
                 notes.alert(f"The text column {name!r} has {len(levels)} values: too many to test.")

@@ -33,6 +33,7 @@ from .panels import (
 from .reshape import pivoted
 from .timeline import (
     Timeline,
+    as_times,
     find_timeline,
     n_dated_rows,
     numbered_timeline,
@@ -162,7 +163,9 @@ class Layout:
             and self._split_at(restarts, frame, bool(time))
             and restarts.counter not in excluded
         ):
-            return Timeline(frame[restarts.counter].astype(float), [restarts.counter])
+            counts = frame[restarts.counter].astype(float)
+            times, how = (counts, "") if self.rules else as_times(counts, None)
+            return Timeline(times, [restarts.counter], how=how)
         line = line or numbered_timeline(frame, self.series, excluded + kept)
         if not (line or restarts or self.series_names or kept):
             warn_of_blocks(frame, excluded, self.notes)

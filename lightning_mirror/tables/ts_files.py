@@ -17,7 +17,7 @@ from .containers import BYTES_A_CELL, check_width
 from .notes import Notes, counted
 
 CASE = "case"
-PREAMBLE = re.compile(r"(?:[ \t]*(?:[#%@][^\n]*)?\n)*?[ \t]*@data[ \t]*(?:\n|$)", re.IGNORECASE)
+DATA_LINE = re.compile(r"^[ \t]*@data[ \t]*$", re.IGNORECASE | re.MULTILINE)
 FREQUENCIES: dict[str, dict[str, int]] = {
     "yearly": {"years": 1},
     "quarterly": {"months": 3},
@@ -34,13 +34,16 @@ Lines = list[tuple[int, str]]
 
 def read_ts_file(text: str, notes: Notes) -> pd.DataFrame | None:
     """None if the text is in neither format."""
-    if not (preamble := PREAMBLE.match(text)):
+    if not (data := DATA_LINE.search(text, 0, 2**20)):
         return None
+    preamble = text[: data.start()]
     keys = [
         (key.lower(), rest.split())
-        for key, rest in re.findall(r"^[ \t]*@(\w+)(.*)", preamble[0], re.MULTILINE)
+        for key, rest in re.findall(r"^[ \t]*@(\w+)(.*)", preamble, re.MULTILINE)
     ]
-    numbered = enumerate(text[preamble.end() :].split("\n"), preamble[0].count("\n") + 1)
+    if not keys:
+        return None
+    numbered = enumerate(text[data.end() :].split("\n"), preamble.count("\n") + 1)
     lines = [(n, line.strip()) for n, line in numbered if line.strip()[:1] not in ("", "#", "%")]
     if not lines:
         raise ValueError("The file has no data after its @data line.")
