@@ -10,7 +10,7 @@ from lightning_mirror.data.design import make_design
 from lightning_mirror.frozen.first_knockoff import make_knockoff
 from lightning_mirror.frozen.recipes import RECIPES
 from lightning_mirror.frozen.shifts import Shifts
-from lightning_mirror.mirrors import MIRRORS, base, conditioning, matched
+from lightning_mirror.mirrors import MIRRORS, base, conditioning, fit
 from lightning_mirror.mirrors.arrays import Storage
 from lightning_mirror.mirrors.kernel import optimise_perturbations
 from lightning_mirror.mirrors.layout import Layout
@@ -152,7 +152,7 @@ def test_a_long_series_is_fitted_on_a_sample_and_mirrored_on_demand(rng, monkeyp
 
 
 def test_a_wide_design_is_cut_into_parts_that_keep_twins_together(rng, monkeypatch):
-    monkeypatch.setattr(matched, "DENSE_LIMIT", 50)
+    monkeypatch.setattr(fit, "DENSE_LIMIT", 50)
     monkeypatch.setattr(conditioning, "PART_SIZE", 30)
     X = rng.standard_normal((3000, 100)) + rng.standard_normal((3000, 1))
     X[:, 99] = X[:, 0] + 0.3 * rng.standard_normal(3000)

@@ -6,7 +6,7 @@ import torch
 
 from lightning_mirror.data.arrange import arranged, further_rows
 from lightning_mirror.data.design import make_design
-from lightning_mirror.mirrors import MatchedMirror, base
+from lightning_mirror.mirrors import MIRRORS, MatchedMirror, base
 from lightning_mirror.mirrors.rows import MirroredRows
 from lightning_mirror.simulate import autoregression, windows
 
@@ -152,3 +152,19 @@ def test_the_decoys_of_a_static_column_do_not_read_the_series_later_values(rng):
     design, _ = design_of(X, np.repeat(np.arange(400), 4), is_ordered=True)
     decoys = copies_of(design, MatchedMirror(design, 8).draw(0, None))[:, 1:, 0, 0]
     assert abs(np.corrcoef(decoys.mean(axis=1), noise[:, 2:].ravel())[0, 1]) < 0.07
+
+
+def test_only_the_papers_mirror_is_advised_to_use_the_matched_one(rng):
+    X = windows(
+        autoregression(rng.standard_normal((140, 20)) + 3 * rng.standard_normal((140, 1)), 0.9), 6
+    )
+    for name, mirror in MIRRORS.items():
+        warnings = mirror(design_of(X)[0], 1).draw(0, None).diagnostics.warnings
+        assert ('mirror="matched"' in "".join(warnings)) == (name == "paper")
+
+
+def test_inputs_with_no_memory_draw_no_warning_of_lost_memory(rng):
+    steps = rng.standard_normal((300, 3))
+    steps[1:, 0] = steps[:-1, 1] + 0.1 * steps[1:, 0]
+    design, _ = design_of(windows(steps, 2))
+    assert MatchedMirror(design, 10).draw(0, None).diagnostics.warnings == ()

@@ -69,6 +69,8 @@ class Decoys:
     ``refined`` holds the G_j of a checkpoint.
     """
 
+    is_read_once = True
+
     def __init__(
         self,
         design: Design,
@@ -148,13 +150,13 @@ class Decoys:
     def few_copies(self, design: Design, rows: np.ndarray, n_copies: int) -> Tensor:
         """The first ``n_copies`` of some validation rows. No others are made or kept."""
         copier = self.drawn(Ranks()).copier(design, "held out", False)
-        shape = (1 + self.plan.n_decoys, len(design.columns), design.n_steps)
+        shape = (min(n_copies, 1 + self.plan.n_decoys), len(design.columns), design.n_steps)
         kept = []
         with plain_arithmetic():
             for some in torch.as_tensor(rows).split(BLOCK_ROWS):
                 copies = torch.empty(len(some), *shape).mT
                 copier.fill(some, copies)
-                kept.append(copies[:, :n_copies].contiguous())
+                kept.append(copies.contiguous())
         return torch.cat(kept)
 
     def _has(self, split: str, design: Design) -> bool:
@@ -167,5 +169,7 @@ class Decoys:
             assert self.mirror is not None
             is_sample = split == "train" and len(self.mirror.sample) == len(design)
             with torch.inference_mode(False):
-                self.rows[split] = MirroredRows(design, draw, split, is_sample, dispatch)
+                self.rows[split] = MirroredRows(
+                    design, draw, split, is_sample, dispatch, self.is_read_once
+                )
         return self.rows[split]

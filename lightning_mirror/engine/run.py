@@ -26,6 +26,8 @@ from .families import find_families
 class Run(Decoys):
     """Decoys with their mixer. Nothing here is ever reset: a new run takes its place."""
 
+    is_read_once = False
+
     def __init__(
         self, design: Design, plan: Plan, earlier: Run | None = None, refined: Refined | None = None
     ) -> None:

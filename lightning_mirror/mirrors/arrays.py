@@ -12,6 +12,8 @@ class Storage:
 
     # Copies of up to this many numbers are kept; those of more rows are made for each batch.
     CACHE_VALUES = 2**28
+    # Copies that only the scan and the checks read get this part of that room.
+    READ_ONCE_ONE_IN = 8
     # Rows are mirrored in chunks of about this many numbers, and at least this many rows.
     CHUNK_VALUES = 2**21
     MIN_CHUNK_ROWS = 256

@@ -27,6 +27,9 @@ MAX_SAMPLE_ROWS = 40_000
 N_STRETCHES = 16
 # Each is this many windows long, which leaves room for shifts that clear a row's target.
 WINDOWS_A_STRETCH = 6
+# The decoys are checked on about this many numbers, and on at least this many rows.
+CHECKED_VALUES = 2**21
+MIN_CHECKED_ROWS = 1_024
 
 Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined]
 """Chooses G_j from (real, centre, noise), as ``kernel.optimise_perturbations`` does."""
@@ -49,7 +52,7 @@ class Copier(ABC):
 
     @abstractmethod
     def fill(self, rows: Tensor, copies: Tensor) -> None:
-        """Write into ``copies``, (rows, 1 + decoys, time, columns)."""
+        """Write into ``copies``, (rows, 1 + decoys, time, columns), as many decoys as fit."""
 
     def prepare_for_batches(self, dispatch: Dispatch | None) -> None:  # noqa: B027
         """Told once, if rows will be asked for in any company. ``dispatch`` may work ahead."""
@@ -60,6 +63,9 @@ class Draw(ABC):
 
     Decoys are on the standardised scale. Those of controls and hidden columns are not used.
     """
+
+    # What a user can do about decoys that fail the checks.
+    remedy = ""
 
     def __init__(self, sample: Design, n_decoys: int, seed: int, refine: Refine | None) -> None:
         self.sample, self.n_decoys, self.seed, self._refine = sample, n_decoys, seed, refine
@@ -81,18 +87,20 @@ class Draw(ABC):
     @plain_arithmetic()
     def examine(self, sample_copies: Tensor | None) -> Diagnostics:
         """Work the diagnostics out, which is cheaper if the sample's copies are at hand."""
-        sample, copier = self.sample, self.copier(self.sample, "sample", is_sample=True)
-        shape = (1 + self.n_decoys, len(sample.columns), sample.n_steps)
-        rows, n_steps = torch.arange(len(sample)), min(sample.n_steps, NEWEST_STEPS)
-        newest = zeros(2, len(sample.columns), n_steps, len(sample))
-        for some in pieces(len(sample), sample.n_steps * len(sample.columns)):
+        sample, copier = self.sample, None
+        n_columns, n_steps = len(sample.columns), min(sample.n_steps, NEWEST_STEPS)
+        limit = max(MIN_CHECKED_ROWS, CHECKED_VALUES // (sample.n_steps * n_columns))
+        numbers, checked = _stretches(sample, limit, N_STRETCHES)
+        rows, newest = torch.as_tensor(numbers), zeros(2, n_columns, n_steps, len(numbers))
+        for some in pieces(len(rows), sample.n_steps * n_columns):
             if sample_copies is None:
-                copies = torch.empty(len(rows[some]), *shape).mT
+                copier = copier or self.copier(sample, "sample", is_sample=True)
+                copies = torch.empty(len(rows[some]), 2, n_columns, sample.n_steps).mT
                 copier.fill(rows[some], copies)
             else:
-                copies = sample_copies[some]
+                copies = sample_copies[rows[some], :2]
             rearrange(newest[..., some], copies[:, :2, -n_steps:].permute(1, 3, 2, 0))
-        self._diagnostics = check_decoys(sample, *newest)
+        self._diagnostics = check_decoys(checked, newest[0], newest[1], len(sample), self.remedy)
         return self._diagnostics
 
     def _perturbations(self, real: Tensor, centre: Tensor, noise: Tensor, layout: Layout) -> Blocks:
@@ -117,19 +125,23 @@ def fitting_sample(design: Design) -> Design:
     """All rows, or evenly spaced stretches of consecutive rows, which keep the series' memory."""
     width = design.n_steps * len(design.columns)
     limit = int(np.clip(SAMPLE_VALUES // width, MIN_SAMPLE_ROWS, MAX_SAMPLE_ROWS))
-    if len(design) <= limit:
-        return design
     count = N_STRETCHES
     if design.times is not None:
-        count = int(
-            np.clip(limit // (WINDOWS_A_STRETCH * (design.n_steps + design.horizon)), 1, count)
-        )
+        shortest = WINDOWS_A_STRETCH * (design.n_steps + design.horizon)
+        count = int(np.clip(limit // shortest, 1, count))
+    return _stretches(design, limit, count)[1]
+
+
+def _stretches(design: Design, limit: int, count: int) -> tuple[np.ndarray, Design]:
+    """At most ``limit`` rows: their numbers, and their design, with each stretch a series."""
+    if len(design) <= limit:
+        return np.arange(len(design)), design
     length = limit // count
     starts = np.linspace(0, len(design) - length, count).astype(int)
-    sample = design.subset((starts[:, None] + np.arange(length)).ravel())
-    is_first = np.arange(len(sample)) % length == 0
-    is_first[runs(sample.series)[0]] = True
-    return sample.with_series(np.cumsum(is_first) - 1)
+    rows = (starts[:, None] + np.arange(length)).ravel()
+    is_first = np.arange(len(rows)) % length == 0
+    is_first[runs(design.series[rows])[0]] = True
+    return rows, design.subset(rows).with_series(np.cumsum(is_first) - 1)
 
 
 def by_column(design: Design, rows: np.ndarray | slice = slice(None)) -> Tensor:

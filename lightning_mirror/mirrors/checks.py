@@ -27,14 +27,11 @@ TOO_CLOSE = 0.99
 DRIFT_MEMORY = 0.9
 MIN_INDEPENDENT_ROWS = 30
 
-REMEDY = (
-    'The FDR may be above the level. Use mirror="matched", difference series that drift, group '
-    'near-duplicates with groups="auto", and measure the FDR on these inputs with check_fdr.'
-)
 
-
-def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) -> Diagnostics:
-    """The windows are (columns, time, rows), for the design's rows.
+def check_decoys(
+    design: Design, real_windows: Tensor, decoy_windows: Tensor, n_fitted: int, remedy: str
+) -> Diagnostics:
+    """The windows are (columns, time, rows), for the design's rows, out of ``n_fitted``.
 
     Exchanging a feature and its decoy negates V = X - N and leaves U = X + N alone. For valid
     decoys, V is therefore unrelated to other features and to U at other times. The two gaps
@@ -65,6 +62,9 @@ def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) ->
     )
     total, difference = branches(*(values.sum(dim=1).T for values in squashed))
     memory_gap = (_lagged(total, difference, design) + _lagged(difference, total, design)) / 2
+    # Overlapping windows give any sum some memory. Only that of the series itself counts.
+    memories = _lagged(_unit(real[:, tested]), _unit(real[:, tested]), design)
+    memory_gap *= memories > CHANCE_ERRORS / math.sqrt(len(real))
     too_close = [j for j, columns in members.items() if likeness[columns].min() > TOO_CLOSE]
     result = Diagnostics(
         link_gap=link_gap,
@@ -74,16 +74,16 @@ def check_decoys(design: Design, real_windows: Tensor, decoy_windows: Tensor) ->
     if link_gap > LINK_LIMIT + noise_level:
         result = result.with_warning(
             "Decoys can be told from real features: they are less tied to the other features. "
-            + REMEDY
+            f"The FDR may be above the level. {remedy}Measure it on these inputs with check_fdr."
         )
     if memory_gap.mean() > MEMORY_LIMIT + noise_level:
         result = result.with_warning(
-            "Decoys can be told from real features: they have less memory, as those of 0/1 "
-            "series do. If the target's noise is autocorrelated, the FDR may be above the level. "
-            "Add the target's own past as a control, and measure the FDR with check_fdr."
+            "Decoys can be told from real features: they have less memory. If the target's noise "
+            "is autocorrelated and its own past is not an input, the FDR may be above the level. "
+            "Measure it on these inputs with check_fdr."
         )
-    memory = _lagged(_unit(real[:, tested]), _unit(real[:, tested]), design).median()
-    if memory > DRIFT_MEMORY and len(design) * (1 - memory) / (1 + memory) < MIN_INDEPENDENT_ROWS:
+    memory = memories.median()
+    if memory > DRIFT_MEMORY and n_fitted * (1 - memory) / (1 + memory) < MIN_INDEPENDENT_ROWS:
         result = result.with_warning(
             "Most features drift like random walks, so the rows hold few independent "
             "observations and unrelated series can look related. Difference the series "

@@ -181,9 +181,9 @@ class _Copier(Copier):
         centre, scale = self._solve(rows, real)
         # Counting in cells from here on saves a pass over all decoys.
         centre, weights = lookup.cells_(centre), scale[..., None] * lookup.density
-        for some in pieces(len(rows), decoys[0].numel()):
+        for some in pieces(len(rows), draw.n_decoys * real[0].numel()):
             cells = draw.scores(centre[some], weights[some], indices.of(some), draw.noise)
-            decoys[some] = lookup.values(cells).mT
+            decoys[some] = lookup.values(cells[:, : decoys.shape[1]].contiguous()).mT
         rearrange(copies[:, 0], real)
         if len(untested):
             decoys[..., untested] = real[:, None][..., untested]

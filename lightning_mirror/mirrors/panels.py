@@ -42,7 +42,7 @@ class SeriesDecoys:
 
     def overwrite(self, rows: Tensor, decoys: Tensor) -> None:
         """In (rows, decoys, time, columns)."""
-        decoys[..., self.columns] = self.values[self.series[rows], :, None]
+        decoys[..., self.columns] = self.values[self.series[rows], : decoys.shape[1], None]
 
 
 @dataclass(frozen=True)
@@ -222,7 +222,7 @@ class CellDecoys:
             torch.from_numpy(part).float()[:, None, None]
             for part in _units(self.design, rows.numpy(), self.columns)
         )
-        values = self.table.copies(self.cells[rows])[:, 1:, :, self.columns]
+        values = self.table.copies(self.cells[rows])[:, 1 : 1 + decoys.shape[1], :, self.columns]
         decoys[..., self.columns] = values * gains + offsets
 
 

@@ -28,6 +28,8 @@ Take = Callable[[Tensor, Layout, Tensor], Tensor]
 class PaperDraw(Draw):
     """``noises`` holds each decoy of the sample, as (values, rows). Other rows resample them."""
 
+    remedy = 'Use mirror="matched", whose decoys keep those ties. '
+
     def __init__(self, mirror: PaperMirror, seed: int, refine: Refine | None) -> None:
         super().__init__(mirror.sample, mirror.n_decoys, seed, refine)
         self.layout = layout = mirror.layout
@@ -76,7 +78,8 @@ class WholeCopier(Copier):
 
     def fill(self, rows: Tensor, copies: Tensor) -> None:
         windows = by_column(self.design, rows.numpy())
-        copies.copy_(torch.cat([windows[None], self.decoys(windows, rows)]).permute(3, 0, 2, 1))
+        decoys = self.decoys(windows, rows)[: copies.shape[1] - 1]
+        copies.copy_(torch.cat([windows[None], decoys]).permute(3, 0, 2, 1))
 
 
 class PaperMirror(Mirror):

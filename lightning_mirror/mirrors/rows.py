@@ -32,15 +32,19 @@ class MirroredRows:
         purpose: str,
         is_sample: bool = False,
         dispatch: Dispatch = run_jobs,
+        is_read_once: bool = False,
     ) -> None:
         self.design = design
         self._copier = draw.copier(design, purpose, is_sample)
         self._shape = (1 + draw.n_decoys, len(design.columns), design.n_steps)
         self._cache: Tensor | None = None
         self._totals: Tensor | None = None
-        if len(design) * math.prod(self._shape) > Storage.CACHE_VALUES:
+        room = Storage.CACHE_VALUES // (Storage.READ_ONCE_ONE_IN if is_read_once else 1)
+        if len(design) * math.prod(self._shape) > room:
             # Other rows are read so seldom, and often only in part, that it would not pay.
-            self._copier.prepare_for_batches(dispatch if purpose == "train" else None)
+            self._copier.prepare_for_batches(
+                dispatch if purpose == "train" and not is_read_once else None
+            )
             return
         self._cache = zeros(len(design), *self._shape)
         size = max(Storage.MIN_CHUNK_ROWS, Storage.CHUNK_VALUES // math.prod(self._shape))
