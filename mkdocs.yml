@@ -23,6 +23,7 @@ nav:
   - Method: method.md
   - Options and formats: reference.md
   - API: api.md
+  - Upgrading: upgrading.md
   - Glossary: glossary.md
 markdown_extensions:
   - tables

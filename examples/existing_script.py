@@ -52,7 +52,7 @@ if __name__ == "__main__":
     print(selector.selection)
     print("The true sensors:", *(f"x{j}" for j in sensors.truth.nonzero()[0]))
 
-    # The model above has seen decoys. The one to deploy is trained on real, selected inputs.
+    # The model above is ready to use. This smaller one reads only the selected inputs.
     inputs = selector.selection.transform(sensors.rows[0])
     sensors.rows = inputs, sensors.rows[1]
     L.Trainer(max_epochs=10).fit(Forecaster(inputs.shape[2]), datamodule=sensors)

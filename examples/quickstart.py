@@ -6,12 +6,13 @@ import lightning as L
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from lightning_mirror import MirrorSelector
 from lightning_mirror.simulate import autoregression, standardise, windows
 
 LOOKBACK = 24
+EARLIER, LATER = range(2400), range(2424, 2976)
 DRIVERS = ("rain", "snowmelt", "sluice")
 NAMES = [*DRIVERS, *(f"sensor_{number}" for number in range(1, 9)), "level"]
 
@@ -26,6 +27,9 @@ class Forecaster(L.LightningModule):
 
     def training_step(self, batch, batch_idx):
         return nn.functional.mse_loss(self(batch[0]), batch[1])
+
+    def validation_step(self, batch, batch_idx):
+        return self.training_step(batch, batch_idx)
 
     def configure_optimizers(self):
         return torch.optim.Adam(self.parameters(), lr=3e-3)
@@ -47,7 +51,8 @@ logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 L.seed_everything(0, verbose=False)
 selector = MirrorSelector(fdr=0.1, feature_names=NAMES, filename=None, verbose=False)
 trainer = L.Trainer(max_epochs=10, callbacks=[selector], devices=1, barebones=True)
-trainer.fit(Forecaster(), DataLoader(river(), batch_size=64, shuffle=True))
+train, val = (Subset(river(), rows) for rows in (EARLIER, LATER))
+trainer.fit(Forecaster(), DataLoader(train, 64, shuffle=True), DataLoader(val, 64))
 
 print(selector.selection)
 print(f"\nThe level truly follows {', '.join(DRIVERS)} and its own past.")

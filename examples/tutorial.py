@@ -1,4 +1,4 @@
-"""From hourly bike rentals to a selection, a refit and its test error. See docs/tutorial.md.
+"""From hourly bike rentals to a selection, its lags and a smaller refit. See docs/tutorial.md.
 
 PATH is hour.csv of the UCI Bike Sharing data set (Fanaee-T and Gama 2013); it may be gzipped.
 """
@@ -30,11 +30,11 @@ table = pd.read_csv(options.path)[names].tail(options.hours).astype("float32")
 earlier = pd.read_csv(options.path)[names[4:]].head(len(table)).add_prefix("old_")
 table = table.assign(**{name: column.to_numpy("float32") for name, column in earlier.items()})
 
-n_train = int(0.8 * len(table))
+n_train, n_known = int(0.7 * len(table)), int(0.85 * len(table))
 mean, spread = table[:n_train].mean(), table[:n_train].std()
 series = torch.tensor(((table - mean) / spread).to_numpy("float32"))
 X, y = series[:-1].unfold(0, 24, 1).mT, series[24:, 0]
-train, test = slice(n_train - 24), slice(n_train, None)
+train, val, test = slice(n_train - 24), slice(n_train, n_known - 24), slice(n_known, None)
 
 
 class Forecaster(L.LightningModule):
@@ -48,6 +48,9 @@ class Forecaster(L.LightningModule):
     def training_step(self, batch, batch_idx):
         return nn.functional.mse_loss(self(batch[0]), batch[1])
 
+    def validation_step(self, batch, batch_idx):
+        return self.training_step(batch, batch_idx)
+
     def configure_optimizers(self):
         return torch.optim.Adam(self.parameters(), lr=5e-3)
 
@@ -55,23 +58,31 @@ class Forecaster(L.LightningModule):
 def fit(inputs, callbacks=()):
     L.seed_everything(options.seed, verbose=False)
     model = Forecaster(inputs.shape[2])
-    loader = DataLoader(TensorDataset(inputs[train], y[train]), batch_size=64, shuffle=True)
-    L.Trainer(max_epochs=options.epochs, callbacks=list(callbacks), barebones=True).fit(
-        model, loader
-    )
+    training = DataLoader(TensorDataset(inputs[train], y[train]), batch_size=64, shuffle=True)
+    validation = DataLoader(TensorDataset(inputs[val], y[val]), batch_size=64)
+    trainer = L.Trainer(max_epochs=options.epochs, callbacks=list(callbacks), barebones=True)
+    trainer.fit(model, training, validation)
     return model
 
 
 selector = MirrorSelector(fdr=0.1, feature_names=list(table), verbose=False, filename=None)
-fit(X, [selector])
+model = fit(X, [selector])
 selection = selector.selection
 print(selection)
 
-for kind in ("impact", "curves"):
+for kind in ("impact", "lags"):
     selection.plot(kind).savefig(options.pictures / f"tutorial_{kind}.png", dpi=80)
 
-for label, inputs in (("all inputs", X), ("selected inputs", selection.transform(X))):
-    errors = fit(inputs)(inputs[test]).detach() - y[test]
-    print(f"{label} ({inputs.shape[2]}): off by {errors.abs().mean() * spread['cnt']:.1f} bikes")
-errors = X[test, -1, 0] - y[test]
-print(f"repeating the last hour: off by {errors.abs().mean() * spread['cnt']:.1f} bikes")
+
+def show_error(label, forecast):
+    print(f"{label}: off by {(forecast - y[test]).abs().mean() * spread['cnt']:.1f} bikes")
+
+
+show_error("your model", model(X[test]).detach())
+show_error("repeating the last hour", X[test, -1, 0])
+
+for name, ranges in selection.lags.items():
+    print(name, *(f"{near + 1} to {far + 1} hours before" for near, far in ranges), sep=", ")
+
+fewer = selection.transform(X)
+show_error(f"a refit on {fewer.shape[2]} of {X.shape[2]} inputs", fit(fewer)(fewer[test]).detach())

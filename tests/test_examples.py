@@ -43,7 +43,7 @@ def test_the_tutorial_shows_the_code_that_runs():
         (ROOT / name).read_text() for name in ("docs/tutorial.md", "examples/tutorial.py")
     )
     blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    assert len(blocks) == 4
+    assert len(blocks) == 6
     assert all(block in script for block in blocks)
 
 
@@ -56,7 +56,7 @@ def test_tutorial_on_a_table_like_its_own(rng, capsys, monkeypatch):
     table.assign(cnt=100 + 20 * rentals, **calendar).to_csv("hour.csv")
     short = ("--hours", 1200, "--epochs", 4)
     output = output_of("tutorial.py", capsys, monkeypatch, "hour.csv", *short)
-    everything, selected, _ = map(float, re.findall(r"off by ([\d.]+) bikes", output))
+    everything, _, selected = map(float, re.findall(r"off by ([\d.]+) bikes", output))
     assert {"cnt", "temp"} <= set(re.findall(r"^  (\w+) ", output, re.MULTILINE))
     assert selected < 1.25 * everything, "so short a run is only a rough check"
     assert os.path.exists("tutorial_impact.png")
