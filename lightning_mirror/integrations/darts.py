@@ -1,7 +1,7 @@
 """Darts' torch models.
 
 Private names: a likelihood's ``_params_from_output`` and ``_distr_from_params``; and for a trained
-model, its ``_setup_for_fit_from_dataset`` and Darts' ``_batch_collate_fn_train``.
+model, its ``_setup_for_fit_from_dataset``, ``_requires_training`` and ``_batch_collate_fn_train``.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class DartsSource(LibrarySource):
     _in_loss: Tensor | None = None
     how_to_validate = (
         "Give fit, or select, a later stretch as val_series, with val_past_covariates and "
-        "val_future_covariates for those that the model has."
+        "val_future_covariates for those that the model has. A backtest takes val_length."
     )
 
     @classmethod
@@ -240,7 +240,8 @@ def _first_items(dataset: Any) -> np.ndarray:
 
 def _data_sets(model: Any, **arguments: Any) -> tuple[Any, Any]:
     """Those that ``fit`` would build. It changes the model on the way, so a copy does the work."""
-    other = object.__new__(type(model))
+    # A pretrained model that is not fine-tuned would get windows with no target.
+    other: Any = object.__new__(type("Trainable", (type(model),), {"_requires_training": True}))
     vars(other).update(vars(model))
     if model.encoders is not None:
         other.initialize_encoders = lambda: copy.deepcopy(model.encoders)

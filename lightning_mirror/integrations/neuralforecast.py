@@ -79,7 +79,7 @@ class NeuralForecastSource(LibrarySource):
     """A row is one window of one series, before any scaling. The target's past is a control."""
 
     package, tried = "neuralforecast", "3.3.0"
-    how_to_validate = "Give the forecaster's fit, or select, a val_size or a val_df."
+    how_to_validate = "Give a val_size to the forecaster's fit or cross_validation, or to select."
     _panel: Panel | None = None
     _is_restarted = False
 

@@ -214,6 +214,11 @@ class SelectorMixin(Base):
     def _select_mirrored(
         self, model: Module, data: Any, checkpoint: dict[str, Any] | None
     ) -> Selection:
+        if not isinstance(model, torch.nn.Module):
+            raise TypeError(
+                f"A trained {type(model).__name__} is selected for as it is, so leave out the "
+                "options of mirrored training. For that, give the selector to a fit."
+            )
         is_wrapped = isinstance(data, DataModuleMixin)
         mirroring = data.mirroring if is_wrapped else self.mirroring
         if mirroring is None or (checkpoint is not None and not is_wrapped):

@@ -11,7 +11,12 @@ from typing import Any
 def keep_covariates(is_kept: Mapping[str, bool], roles: Mapping[str, Any]) -> dict[str, Any]:
     """``roles`` without the columns that ``is_kept`` rejects. Any other name stays."""
     groups = roles.get("variable_groups") or {}
-    return {role: _Role(role, is_kept, groups).cut(value) for role, value in roles.items()}
+    # A series' label may be a rejected covariate too, and a frame still needs it.
+    in_frames = {**is_kept, **dict.fromkeys(roles.get("group_ids", ()), True)}
+    return {
+        role: _Role(role, in_frames if hasattr(value, "dtypes") else is_kept, groups).cut(value)
+        for role, value in roles.items()
+    }
 
 
 @dataclass(frozen=True)

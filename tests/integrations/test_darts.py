@@ -173,6 +173,22 @@ def test_checkpoints_of_an_untouched_fit_load_and_resume_with_no_warning():
     assert resumed.epochs_trained == 3
 
 
+def test_a_pretrained_model_of_doubles_with_embedded_static_categories(monkeypatch):
+    frame = panel([20] * 12).astype(dict.fromkeys([*PAST, *KNOWN, "y", "size"], float))
+    frame["region"] = frame["series"].factorize()[0] % 3.0
+    given = arguments(frame) | {"series": series(frame, ["y"], ["size", "region"])}
+    sizes = {
+        "hidden_size": 4,
+        "num_attention_heads": 1,
+        "categorical_embedding_sizes": {"region": 3},
+    }
+    model = make([], models.TFTModel, n_epochs=1, **sizes).fit(**given)
+    monkeypatch.setattr(models.TFTModel, "_requires_training", False)
+    selection = selector().select(model, **given)
+    assert_found(selection, "rain", "price")
+    assert selection.feature_names[-2:] == ["size", "region"]
+
+
 def test_a_mirrored_fit_that_leaves_checkpoints_warns_of_them():
     with pytest.warns(MirrorWarning, match="loaded from its checkpoints"):
         fit(make([mirrored()], n_epochs=1, save_checkpoints=True), panel((80,)))

@@ -190,6 +190,8 @@ def test_one_selector_keeps_the_result_of_each_model_and_select_takes_an_alias()
     assert selector().select(forecaster, alias="past").feature_names == PAST
     with pytest.raises(ValueError, match="'past', 'MLP' with alias="):
         selector().select(forecaster)
+    with pytest.raises(TypeError, match="leave out the options of mirrored training"):
+        mirrored().select(forecaster, alias="past")
 
 
 @both_trainings
@@ -202,6 +204,7 @@ def test_a_fit_may_write_checkpoints_and_logs(training):
     assert_found(chosen.selection, "rain", "price")
     (path,) = Path().rglob("*.ckpt")
     assert models.MLP.load_from_checkpoint(path, weights_only=False).hist_exog_list == PAST
+    assert (b"lightning_mirror.plugin" in path.read_bytes()) == (training == "mirrored")
 
 
 def test_a_tide_that_cancels_its_covariates_is_named():

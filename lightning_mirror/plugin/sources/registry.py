@@ -16,6 +16,13 @@ ADAPTERS: dict[str, str] = {
 }
 """From a library's top-level package to "module:class" in ``lightning_mirror.integrations``."""
 
+# neuralforecast holds its callbacks among the hyperparameters that Lightning saves.
+SAVING = (
+    ("darts", "save"),
+    ("pytorch_tabular", "save_model"),
+    ("pytorch_lightning", "save_checkpoint"),
+)
+
 
 def source_for(module: object) -> type[LoaderSource]:
     for kind in type(module).__mro__:
@@ -41,4 +48,4 @@ def is_called_from(package: str, function: str) -> bool:
 
 def is_saved_with_model() -> bool:
     """Whether a library is pickling a model's callbacks into its file."""
-    return is_called_from("darts", "save") or is_called_from("pytorch_tabular", "save_model")
+    return any(is_called_from(*place) for place in SAVING)
