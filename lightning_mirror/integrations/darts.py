@@ -4,6 +4,8 @@ Private names: a likelihood's ``_params_from_output`` and ``_distr_from_params``
 model, its ``_setup_for_fit_from_dataset``, ``_requires_training`` and ``_batch_collate_fn_train``.
 """
 
+# ruff: noqa: SLF001
+
 from __future__ import annotations
 
 import copy
@@ -25,7 +27,7 @@ from ..batches.form import Form, Slot
 from ..batches.gathering import Contents
 from ..batches.source import Serve
 from ..data.design import MIN_ROWS
-from ..engine.positions import learn_from_last
+from ..gate.positions import learn_from_last
 from ..plugin.selector import SelectorMixin
 from ..plugin.sources.registry import is_called_from
 from ..plugin.sources.serving import NumberedCollate
@@ -72,7 +74,7 @@ class DartsSource(LibrarySource):
             if not isinstance(data, TorchTrainingDataset):
                 data, val = _data_sets(model, series=data, val_series=val, **arguments)
             _check_widths(model, data)
-            collate = utils._batch_collate_fn_train  # noqa: SLF001
+            collate = utils._batch_collate_fn_train
         loaders = {
             stage: [] if part is None else DataLoader(part, model.batch_size, collate_fn=collate)
             for stage, part in (("train", data), ("val", val))
@@ -210,15 +212,15 @@ class DartsSource(LibrarySource):
             return outputs[..., 0]
         if hasattr(likelihood, "quantiles"):
             return median_of(outputs, likelihood.quantiles)
-        parameters = likelihood._params_from_output(outputs)  # noqa: SLF001
-        return centre_of(likelihood._distr_from_params(parameters))  # noqa: SLF001
+        parameters = likelihood._params_from_output(outputs)
+        return centre_of(likelihood._distr_from_params(parameters))
 
     @contextmanager
     def while_fitting(self, module: Any, serve: Serve) -> Iterator[None]:
         # A saved model holds its callbacks, and Darts loads only the classes that it was told of.
         callbacks = callbacks_of(module.trainer)
         add_safe_globals([type(one) for one in callbacks if isinstance(one, SelectorMixin)])
-        # Where the loss covers every position, each target is learnt once: see engine.positions.
+        # Where the loss covers every position, each target is learnt once: see gate.positions.
         stride = getattr(getattr(self.inner, "train_dataset", None), "stride", 1)
 
         def on_forecast(module: Any, _: Any, result: Any) -> None:

@@ -87,7 +87,11 @@ def test_automatic_groups_and_lags_with_lagged_columns():
     chosen, frame = selector(groups="auto"), panel()
     frame["y"] += np.roll(frame["wind"], 9)
     frame["noise"] = frame["rain"] + frame["noise"] / 20
-    fit([chosen], dataset(frame, lags={"wind": [7], "rain": [3]}), epochs=1)
+    fit(
+        [chosen],
+        dataset(frame, lags={"wind": [7], "rain": [3]}, scalers={"wind": None, "rain": None}),
+        epochs=1,
+    )
     selection = chosen.selection
     assert_found(selection, "rain + noise", "price", "wind")
     assert set(selection.members["rain + noise"]) == {"rain", "noise", "rain_lagged_by_3"}
