@@ -1,10 +1,11 @@
 """Ways to ask a model that is already trained, at q = 0.1. It needs the "peers" extra.
 
-A cell is "recordings", "forecasts" or "everyday", whose kinds the seeds take in turn. All methods
-get the plain model of benchmarks.learned, and its validation rows. hidimstat's conditional
-importance imputes each input from the others by ridge regression on the training rows. TIME
-(anamod) permutes an input between rows, so its null is another: that the model does not use it.
-Seconds are processor time, without the training.
+A cell is "recordings", "forecasts" or "everyday", whose kinds the seeds take in turn; add /TIME
+for that method, which is slow and gets at most 300 rows. All methods get the plain model of
+benchmarks.learned, and its validation rows. hidimstat's conditional importance imputes each input
+from the others by ridge regression on the training rows. TIME (anamod) permutes an input between
+rows, so its null is another: that the model does not use it. Seconds are processor time, without
+the training.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import time
 from typing import Any
 
 import numpy as np
+import scipy.stats
 import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import Ridge
@@ -24,6 +26,7 @@ from . import everyday_tasks, harness, learned
 
 LEVEL = 0.1
 N_IMPUTATIONS = 10
+TIME_ROWS = 300
 KINDS = learned.SUITES | {"everyday": ("everyday",)}
 
 
@@ -58,8 +61,10 @@ def hidimstat(model: Any, train: Any, val: Any, seed: int) -> np.ndarray:
 
     (X, y), (held, held_y) = arrays(train), arrays(val)
     columns = np.arange(X[0].size).reshape(X[0].shape)
+    estimator = Trained(model, X.shape[1])
+    estimator.n_features_in_ = columns.size
     importance = CFI(
-        Trained(model, X.shape[1]),
+        estimator,
         n_permutations=N_IMPUTATIONS,
         imputation_model_continuous=Ridge(),
         features_groups={j: list(own) for j, own in enumerate(columns)},
@@ -71,11 +76,15 @@ def hidimstat(model: Any, train: Any, val: Any, seed: int) -> np.ndarray:
 
 
 def time_method(model: Any, train: Any, val: Any, seed: int) -> np.ndarray:
+    # anamod imports this name, which scipy has removed, for a Wilcoxon test that is not used here.
+    vars(scipy.stats).setdefault("find_repeats", None)
     from anamod import TemporalModelAnalyzer
 
-    X, y = arrays(val)
+    X, y = (part[:TIME_ROWS] for part in arrays(val))
     with tempfile.TemporaryDirectory() as folder:
         options = {"output_dir": folder, "visualize": False, "seed": seed}
+        # With its default of 50, no p-value is small enough to select fewer than four of 20 inputs.
+        options["num_permutations"] = round(X.shape[1] / LEVEL)
         found = TemporalModelAnalyzer(Trained(model, X.shape[1]), X, y, **options).analyze()
     return np.isin(np.arange(X.shape[1]), [one.idx[0] for one in found if one.important])
 
@@ -88,12 +97,13 @@ METHODS = {"ours": ours, "hidimstat": hidimstat, "TIME": time_method}
 
 
 def repetition(cell: str, seed: int) -> harness.Scores:
-    kind = KINDS[cell][seed % len(KINDS[cell])]
+    kinds = KINDS[cell.removesuffix("/TIME")]
+    kind = kinds[(seed + seed // len(kinds)) % len(kinds)]  # The data sets take turns too.
     task, scores = learned.make_task(kind, seed), {}
     trained = learned.fit(kind, task, seed, [])
-    for name, method in METHODS.items():
+    for name in ["TIME"] if cell.endswith("/TIME") else ["ours", "hidimstat"]:
         start = time.process_time()
-        figures = everyday_tasks.score(method(*trained, seed), task)
+        figures = everyday_tasks.score(METHODS[name](*trained, seed), task)
         scores[name] = {
             "FDR": figures["FDR"],
             "power": figures["power"],
