@@ -21,12 +21,14 @@ from .scan_only import scan_only
 
 N_STEPS, LOOKBACK, N_INPUTS, N_DRIVERS = 600, 3, 12, 3
 WITHOUT: dict[str, dict[str, Any]] = {
-    "smoothing": {"part.lingering": lambda residuals, *_: residuals},
-    "less noise": {"part.noise_share": lambda values: torch.ones(len(values), 1)},
+    "ties": {
+        "part.lingering": lambda residuals, *_: residuals,
+        "part.noise_share": lambda values: torch.ones(len(values), 1),
+    },
     "volatility": {"residuals.Volatility.__call__": lambda _, sizes: torch.ones_like(sizes)},
 }
 CELLS = {
-    "flags": ("smoothing", "less noise"),
+    "flags": ("ties",),
     "returns": ("volatility",),
     "rivers": ("volatility", "kernel"),
 }
@@ -38,7 +40,7 @@ def task(cell: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     noise = rng.standard_normal((N_STEPS, 1))
     if cell == "flags":
         series = standardise(autoregression(series, 0.9)) > rng.uniform(0, 1, N_INPUTS)
-        noise = autoregression(noise, 0.8)
+        noise = autoregression(noise, 0.9) + noise
     elif cell == "returns":
         size = np.exp(0.7 * standardise(autoregression(rng.standard_normal((N_STEPS, 1)), 0.95)))
         series, noise = series * size, noise * size

@@ -9,12 +9,15 @@ from dataclasses import dataclass
 
 import lightning as L
 import numpy as np
+import pytest
 import torch
 from scipy.signal import lfilter
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks.scan_only import scan_only
 from lightning_mirror import MirrorDataModule, MirrorSelector, Selection, SequenceModel
+from lightning_mirror.simulate import windows
 
 LEVEL = 0.2
 N_RUNS = 4
@@ -206,3 +209,17 @@ def test_null_features_win_no_more_often_than_their_decoys():
     print(*(text for _, text in lines), sep="\n")
     failures = [text for holds, text in lines if not holds]
     assert not failures, "\n".join(failures)
+
+
+@pytest.mark.parametrize("memory", [0, 0.5])
+def test_the_targets_own_past_is_not_beaten_by_decoys_that_hold_the_target(memory):
+    """The lookback is a fifth of the rows, so most shifts would reach the target."""
+    statistics = []
+    for seed in range(N_RUNS):
+        series = with_memory(np.random.default_rng(seed).standard_normal((300, 2)), memory)
+        X, y = windows(series[:-1], 48), series[48:, 0]
+        statistics.append(scan_only(X, y, seed=seed, optimise_g=False).statistics[0])
+    if memory:
+        assert min(statistics) > 0
+    else:
+        assert np.count_nonzero(statistics) <= 1

@@ -76,7 +76,8 @@ def check_decoys(
             "Decoys can be told from real features: they are less tied to the other features. "
             f"The FDR may be above the level. {remedy}Measure it on these inputs with check_fdr."
         )
-    if memory_gap.mean() > MEMORY_LIMIT + noise_level:
+    has_own_past = design.question.get("target") in design.columns
+    if memory_gap.mean() > MEMORY_LIMIT + noise_level and not has_own_past:
         result = result.with_warning(
             "Decoys can be told from real features: they have less memory. If the target's noise "
             "is autocorrelated and its own past is not an input, the FDR may be above the level. "
