@@ -100,6 +100,17 @@ class Design:
         values *= ~self.hidden / self.scale
         return values
 
+    def single(self, rows: np.ndarray) -> np.ndarray:
+        """``standardised`` in single precision. Overlapping windows share the arithmetic."""
+        if not is_sliding(self.windows) or len(self) * self.n_steps < len(self.windows):
+            return self.standardised(rows).astype(np.float32)
+        return np.asarray(slide(self._single_series, self.n_steps)[self.rows[rows]])
+
+    @cached_property
+    def _single_series(self) -> np.ndarray:
+        steps = series_of(self.windows).astype(np.float64)
+        return np.asarray((steps - self.mean) * (~self.hidden / self.scale), dtype=np.float32)
+
     def subset(self, rows: np.ndarray | slice) -> Design:
         return replace(
             self,

@@ -10,7 +10,7 @@ from ..core.seeds import random_stream
 from .sliding import chunks, is_sliding, series_of
 
 # Windows of more values than this are summarised by their series. Only the rounding differs.
-UNFOLDED_VALUES = 2**28
+UNFOLDED_VALUES = 2**22
 
 
 def summarise(windows: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:

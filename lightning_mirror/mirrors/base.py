@@ -149,6 +149,6 @@ def by_column(design: Design, rows: np.ndarray | slice = slice(None)) -> Tensor:
     numbers = np.arange(len(design))[rows] if isinstance(rows, slice) else rows
     windows = zeros(len(design.columns), design.n_steps, len(numbers))
     for some in pieces(len(numbers), design.n_steps * len(design.columns)):
-        values = torch.from_numpy(design.standardised(numbers[some]))
+        values = torch.from_numpy(design.single(numbers[some]))
         rearrange(windows[:, :, some], values.permute(2, 1, 0))
     return windows

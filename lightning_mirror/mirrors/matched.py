@@ -191,7 +191,7 @@ class _Copier(Copier):
             table.overwrite(rows, decoys)
 
     def _real(self, rows: Tensor) -> Tensor:
-        return torch.from_numpy(self.design.standardised(rows.numpy())).float()
+        return torch.from_numpy(self.design.single(rows.numpy()))
 
     def _solve(self, rows: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
         """The rows' centres and scales."""

@@ -279,7 +279,7 @@ def _with_rows(design: Design, table: np.ndarray) -> Design:
 
 def _window_means(design: Design, rows: np.ndarray) -> np.ndarray:
     """(rows, columns), standardised. The mean of equal single-precision values is exact."""
-    windows = (design.standardised(chunk).astype(np.float32) for chunk in _chunks(design, rows))
+    windows = (design.single(chunk) for chunk in _chunks(design, rows))
     return np.concatenate([w.mean(axis=1, dtype=float) for w in windows]).astype(np.float32)
 
 
