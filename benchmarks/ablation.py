@@ -31,18 +31,14 @@ PATCHES: dict[str, dict[str, Any]] = {
     "scan": {"engine.run.Run._scan": lambda *_: None},
     "learning": {"engine.mixers.gate.Gate._learn": lambda *_: None},
     "volatility": {"mirrors.residuals.Volatility.__call__": lambda _, s: torch.ones_like(s)},
-    "ties": {
-        "mirrors.part.lingering": lambda shocks, *_: shocks,
-        "mirrors.part.noise_share": lambda values: torch.ones(len(values), 1),
-    },
 }
 OPTIONS: dict[str, dict[str, Any]] = {"gate": {"gate": False}, "kernel": {"optimise_g": False}}
 PARTS = ["nothing", "scan", "gate", "learning", "shortcuts"]
-PARTS += ["volatility", "ties", "distance", "kernel"]
+PARTS += ["volatility", "distance", "kernel"]
 AIMED = {
     "returns": ("volatility",),
     "danube": ("volatility", "kernel"),
-    "binary": ("ties", "scan", "scan+ties"),
+    "binary": ("scan",),
     "weather": ("distance", "kernel"),
     "basel": ("distance",),
     "triples": ("learning", "scan"),

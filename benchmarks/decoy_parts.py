@@ -13,6 +13,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
+from lightning_mirror.frozen.second_mirror import SecondMatchedMirror
 from lightning_mirror.simulate import autoregression, standardise, windows
 
 from . import harness
@@ -20,17 +21,14 @@ from .everyday_tasks import real_inputs
 from .scan_only import scan_only
 
 N_STEPS, LOOKBACK, N_INPUTS, N_DRIVERS = 600, 3, 12, 3
-WITHOUT: dict[str, dict[str, Any]] = {
-    "ties": {
-        "part.lingering": lambda residuals, *_: residuals,
-        "part.noise_share": lambda values: torch.ones(len(values), 1),
-    },
-    "volatility": {"residuals.Volatility.__call__": lambda _, sizes: torch.ones_like(sizes)},
+PATCHES: dict[str, dict[str, Any]] = {
+    "with the tie handling of recipe 2": {"fit.Fit._part": SecondMatchedMirror._part},
+    "no volatility": {"residuals.Volatility.__call__": lambda _, sizes: torch.ones_like(sizes)},
 }
 CELLS = {
-    "flags": ("ties",),
-    "returns": ("volatility",),
-    "rivers": ("volatility", "kernel"),
+    "flags": ("with the tie handling of recipe 2",),
+    "returns": ("no volatility",),
+    "rivers": ("no volatility", "no kernel"),
 }
 
 
@@ -58,14 +56,14 @@ def task(cell: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def repetition(cell: str, seed: int) -> harness.Scores:
     X, y, truth = task(cell, seed)
     scores = {}
-    for part in ("nothing", *CELLS[cell]):
+    for part in ("default", *CELLS[cell]):
         with ExitStack() as stack:
-            for name, stand_in in WITHOUT.get(part, {}).items():
+            for name, stand_in in PATCHES.get(part, {}).items():
                 stack.enter_context(patch(f"lightning_mirror.mirrors.{name}", stand_in))
-            found = scan_only(X, y, seed=seed, optimise_g=part != "kernel")
+            found = scan_only(X, y, seed=seed, optimise_g=part != "no kernel")
         nulls = found.statistics[~truth]
         signs = {"nulls won": float(np.sum(nulls > 0)), "nulls lost": float(np.sum(nulls < 0))}
-        scores[f"without {part}"] = harness.score(found.mask, truth, **signs)
+        scores[part] = harness.score(found.mask, truth, **signs)
     return scores
 
 

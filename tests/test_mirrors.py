@@ -15,7 +15,6 @@ from lightning_mirror.mirrors.arrays import Storage
 from lightning_mirror.mirrors.kernel import optimise_perturbations
 from lightning_mirror.mirrors.layout import Layout
 from lightning_mirror.mirrors.paper import PaperMirror
-from lightning_mirror.mirrors.residuals import lingering
 from lightning_mirror.mirrors.rows import MirroredRows
 from lightning_mirror.simulate import autoregression, windows
 
@@ -168,18 +167,6 @@ def test_a_wide_design_keeps_the_correlation_of_twins(rng):
     copies = module(X).mirrored()[:, :, 0]
     assert np.corrcoef(copies[:, 0, 0], copies[:, 1, 1])[0, 1] > 0.93
     assert abs(np.corrcoef(copies[:, 0, 50], copies[:, 1, 50])[0, 1]) < 0.5
-
-
-def test_tied_series_get_lingering_noise_that_stays_in_its_series(rng):
-    persistent = autoregression(rng.standard_normal((600, 2)), 0.8)
-    values = np.stack([persistent[:, 0] > 0, persistent[:, 1], rng.random(600) > 0.5])
-    shocks = torch.zeros(3, 600)
-    shocks[:, 299] = 1
-    layout = Layout({j: np.array([j]) for j in range(3)}, 1)
-    blended = lingering(shocks, torch.tensor(values).float(), layout, np.arange(600) // 300)
-    assert blended[0, 297:302].tolist() == [0.25, 0.5, 1, 0, 0]
-    assert torch.equal(blended[1], shocks[1]), "a column with no ties"
-    assert blended[2, 298] < 0.1, "independent rows"
 
 
 @contextmanager

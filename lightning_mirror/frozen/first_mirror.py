@@ -18,8 +18,9 @@ from ..mirrors.layout import VARIANCE_FLOOR, Blocks, Layout, block_power
 from ..mirrors.marginals import Scores, bin_edges, one_hot_sets
 from ..mirrors.paper import WholeCopier
 from ..mirrors.precision import plain_arithmetic
-from ..mirrors.residuals import SHARED_VOLATILITY, VOLATILITY_FLOOR, lingering, noise_share
+from ..mirrors.residuals import SHARED_VOLATILITY, VOLATILITY_FLOOR
 from .first_knockoff import invert, make_knockoff, product
+from .second_mirror import lingering, noise_share
 from .shifts import Shifts, shifts_of
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -50,9 +52,8 @@ class Fit(Mirror):
         self.given = Given(scores, sample.controls, is_wide, rng)
         given = self.given(scores)
         self.solved = Solved(len(sample), len(scores), sample.n_steps)
-        fitted = (scores, given, sample.series, n_decoys, rng, self.solved)
         self.parts = [
-            Part(Layout(part, sample.n_steps), *fitted)
+            self._part(Layout(part, sample.n_steps), scores, given, n_decoys, rng, self.solved)
             for part in track(partition(members, scores, given) if is_wide else [members], "Mirror")
         ]
         if is_too_short(sample):
@@ -67,6 +68,9 @@ class Fit(Mirror):
         self.statics = find_statics(design, len(design) // len(sample), self.series_levels, fit)
         patterns = design.sharing.patterns() if design.sharing else []
         self.shared = [SharedColumns(design, columns, fit) for columns in patterns]
+
+    def _part(self, *fitted: Any) -> Part:
+        return Part(*fitted)
 
     def _score_(self, windows: Tensor) -> Tensor:
         for steps in pieces(windows.shape[1], windows[:, 0].numel()):

@@ -14,7 +14,7 @@ from .conditioning import regress
 from .covariance import shrunk_covariance
 from .knockoff import make_knockoff
 from .layout import VARIANCE_FLOOR, Blocks, Layout, block_power
-from .residuals import Volatility, lingering, noise_share, sizes_of
+from .residuals import Volatility, sizes_of
 
 
 class Part:
@@ -29,7 +29,6 @@ class Part:
         layout: Layout,
         scores: Tensor,
         given: Tensor,
-        series: np.ndarray,
         n_decoys: int,
         rng: np.random.Generator,
         sample: Solved,
@@ -44,7 +43,7 @@ class Part:
         products = gram(layout.multiply_(self.whiten, white))
         # A void direction stands in as an independent one, which no other direction notices.
         for own, identity in zip(layout.diagonal(products), layout.identity(), strict=True):
-            own.copy_(len(series) * identity)
+            own.copy_(white.shape[1] * identity)
         covariance = shrunk_covariance(white, products, n_live, layout, invert, rng)
         self.knockoff = knockoff = make_knockoff(covariance, layout, n_decoys)
         unexplained = times(knockoff.precision, white)
@@ -57,14 +56,17 @@ class Part:
         sizes = sizes_of(innovations, layout)
         self.volatility = Volatility(sizes, self._links(), layout)
         scale = self.volatility(sizes)
-        values = self._values(scores)
-        shares = layout.split(
-            torch.cat([noise_share(values[some]) for some in pieces(*values.shape)])
-        )
-        self.colour = [s * c for s, c in zip(shares, _times(colour, knockoff.root), strict=True)]
+        self.colour = _times(colour, knockoff.root)
         self._write(sample, scores, innovations, scale)
-        residuals = _standardised_(innovations, scale, values, layout, series)
+        residuals = self._unscaled_(innovations, scale)
         self.residuals = layout.multiply_(_unit(residuals, layout), residuals)
+
+    def _unscaled_(self, innovations: Tensor, scale: Tensor) -> Tensor:
+        """(values, rows) over their (features, rows) of scale."""
+        sizes = self.layout.owner.bincount().tolist()
+        for own, size in zip(innovations.split(sizes), scale, strict=True):
+            own.div_(size)
+        return innovations
 
     def _values(self, scores: Tensor) -> Tensor:
         values = zeros(len(self.layout.columns), *scores.shape[1:])
@@ -136,19 +138,6 @@ def _place(table: Tensor, columns: Tensor, values: Tensor) -> None:
     """Write (features, rows, size) into their columns of (rows, columns, time)."""
     windows = values.transpose(0, 1).reshape(len(table), len(columns), -1)
     table.numpy()[:, columns.numpy()] = windows.numpy()
-
-
-def _standardised_(
-    innovations: Tensor, scale: Tensor, values: Tensor, layout: Layout, series: np.ndarray
-) -> Tensor:
-    """The innovations over their (features, rows) of scale, and smoothed where values are tied."""
-    sizes = layout.owner.bincount().tolist()
-    for residuals, own, size in zip(
-        innovations.split(sizes), values.split(sizes), scale, strict=True
-    ):
-        alone = Layout({0: np.arange(len(own) // layout.n_steps)}, layout.n_steps)
-        residuals.copy_(lingering(residuals.div_(size), own, alone, series))
-    return innovations
 
 
 def _roots(values: Tensor, layout: Layout) -> tuple[Blocks, Blocks, int]:

@@ -1,4 +1,4 @@
-"""Adjusting the residuals that are resampled: for volatility, tied values and short series."""
+"""Adjusting the residuals that are resampled: for local volatility, and in short series."""
 
 from __future__ import annotations
 
@@ -9,23 +9,11 @@ from torch import Tensor
 from ..data.design import Design
 from .arrays import pieces, runs
 from .layout import Layout
-from .marginals import SAME_SCORE
 
 # Added to a scale of mean 1. Without it, decoys all but equal their features in calm rows.
 VOLATILITY_FLOOR = 0.1
 # Sizes that correlate below the first figure share no volatility; above the second, fully.
 SHARED_VOLATILITY = (0.1, 0.3)
-# Rounding a decoy to 0 or 1 adds noise of its own, so such a column is given less beforehand.
-TWO_VALUED_NOISE = 0.9
-# The share of rows on the commonest value, from which ties start to count and count fully,
-# and the rows on which that value is sought.
-TIED_SHARE = (0.2, 0.5)
-COMMONEST_ROWS = 200
-# A tied feature's noise is blended with that of rows up to LINGERING_REACH away, by this
-# weight a row. It applies in full from an autocorrelation of FULL_MEMORY.
-LINGERING = 0.5
-LINGERING_REACH = 2
-FULL_MEMORY = 0.5
 
 
 class Volatility:
@@ -67,40 +55,6 @@ def sizes_of(innovations: Tensor, layout: Layout) -> Tensor:
             for some in pieces(len(part), part[0].numel())
         ]
     )
-
-
-def noise_share(values: Tensor) -> Tensor:
-    """A factor on the noise of each of (values, rows)."""
-    low, high = values.aminmax(dim=1, keepdim=True)
-    is_two_valued = (torch.minimum(values - low, high - values) < SAME_SCORE).all(1, keepdim=True)
-    return torch.where(is_two_valued, TWO_VALUED_NOISE, 1.0)
-
-
-def lingering(residuals: Tensor, values: Tensor, layout: Layout, series: np.ndarray) -> Tensor:
-    """The residuals of tied features, blended with those of nearby rows of the same series.
-
-    Each window of a decoy is rounded by itself, so it flickers from row to row where a real
-    state persists. It would then fit autocorrelated noise less well than a null feature does.
-    Rows that are independent to begin with stay so.
-    """
-    low, high = TIED_SHARE
-    commonest = (
-        values[:, :: max(1, values.shape[1] // COMMONEST_ROWS)].mode(dim=1, keepdim=True).values
-    )
-    tied = (((values == commonest).float().mean(dim=1) - low) / (high - low)).clamp(0, 1)
-    if not tied.any():
-        return residuals
-    sums = values.unflatten(0, (-1, layout.n_steps)).sum(dim=1)
-    sums -= sums.mean(dim=1, keepdim=True)
-    memory = (sums[:, 1:] * sums[:, :-1]).sum(dim=1) / sums.square().sum(dim=1).clamp(min=1e-12)
-    tied *= (memory / FULL_MEMORY).clamp(0, 1).repeat_interleave(layout.n_steps)
-    by_feature = torch.cat([part.mean(dim=1) for part in layout.split(tied[:, None])])
-    weight, blended = LINGERING * by_feature[layout.owner], residuals.clone()
-    for lag in range(1, LINGERING_REACH + 1):
-        share = weight**lag * torch.as_tensor(series[lag:] == series[:-lag])
-        blended[:, lag:] += share * residuals[:, :-lag]
-        blended[:, :-lag] += share * residuals[:, lag:]
-    return blended
 
 
 def simulate_(
