@@ -81,7 +81,8 @@ class Batches(pl.Callback):
 
 
 def test_the_fit_is_untouched_and_the_saved_model_gives_the_same_selection():
-    chosen, given, fits = selector(), arguments(panel(), panel((120,), seed=1)), []
+    frame = panel((420,))
+    chosen, given, fits = selector(), arguments(frame[:300], frame[300:]), []
     options = {
         "hidden_size": 16,
         "dropout": 0.2,
@@ -167,9 +168,9 @@ def test_checkpoints_of_an_untouched_fit_load_and_resume_with_no_warning():
     with no_warnings():
         model = make([chosen], n_epochs=2, save_checkpoints=True, model_name="run").fit(**given)
         fresh = make([])
-        fresh.load_weights_from_checkpoint("run", best=False)
+        fresh.load_weights_from_checkpoint("run", ".", best=False)
         assert_same_selection(selector().select(fresh, **given), chosen.selection)
-        resumed = type(model).load_from_checkpoint("run", best=False).fit(**given, epochs=3)
+        resumed = type(model).load_from_checkpoint("run", ".", best=False).fit(**given, epochs=3)
     assert resumed.epochs_trained == 3
 
 

@@ -64,7 +64,8 @@ def test_the_fit_is_untouched_and_its_checkpoint_gives_the_same_selection():
     with no_warnings():
         trainer.save_checkpoint("model.ckpt")
         loaded = type(model).load_from_checkpoint("model.ckpt", weights_only=False)
-        assert_same_selection(selector().select(loaded, data, val=frames[1]), selection)
+        again = selector().select(loaded, data.to_dataloader(batch_size=48), val=frames[1])
+    assert_same_selection(again, selection)
 
 
 @both_trainings
