@@ -21,6 +21,7 @@ from lightning_mirror.data.inputs import as_inputs
 from lightning_mirror.data.sliding import is_sliding
 from lightning_mirror.data.windows import series_inputs
 
+from .stored.release_0_2_runs import FOLDER as SECOND_FOLDER
 from .stored.release_runs import Lstm
 from .stored.release_tables import FOLDER, ROW, data, fit, model, selector, summary, tables, written
 
@@ -55,6 +56,16 @@ def test_the_second_rules_keep_blanks_missing_and_odd_dates_unread():
     assert (then[2], then.inputs.question["time"]) == (list("abcy"), None)
     assert (len(now[2]), now.inputs.question["time"]) == (6, "when")
     assert now.inputs.reread(rules="0.2").names == then[2]
+
+
+def test_unpacked_windows_are_told_the_rules_of_their_checkpoint():
+    frame = read_table(SECOND_FOLDER / "events.csv")
+    X, y, _ = lag_windows(frame, target="sales", lookback=2, missing="drop")
+    path = SECOND_FOLDER / "table.ckpt"
+    with pytest.raises(ValueError, match=r'rules="0\.2"'):
+        selector().select(
+            SequenceModel.load_from_checkpoint(path), MirrorDataModule(X, y), ckpt_path=path
+        )
 
 
 def test_unknown_rules_are_refused():

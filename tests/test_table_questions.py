@@ -76,6 +76,10 @@ def test_a_promotion_on_the_predicted_day_is_suggested_and_then_measured(shop, c
     assert after.question["known_ahead"] == ["promo"]
     assert {"promo", "y"} <= set(after.names)
     assert after.effects[0, -1] / shop.promo.std() == pytest.approx(70, abs=2)
+    table = pd.read_csv("results/selection.csv").set_index("feature")
+    assert "promo acts with no delay" in printed
+    assert "y acts 1 day before" in printed
+    assert (after.lags["promo"][0], table.found_by["promo"]) == ((0, 0), "linear mirror")
     assert after.holdout.selected < before.holdout.all_inputs / 4
 
 
@@ -177,3 +181,12 @@ def test_a_delayed_copy_is_called_so(capsys, rng, flags):
     _, printed = command(capsys, f"{write(table)} --target y --lookback 3 --model linear {flags}")
     assert "'b' is 'a' 2 days later" in printed
     assert "computed from" not in printed
+
+
+def test_a_selected_family_is_printed_and_written(capsys, rng):
+    table = driven(N).assign(twin=lambda t: t.x + rng.normal(size=N) / 100)
+    selection, printed = command(capsys, f"{write(table)} --target y --model linear")
+    assert selection.selected_families == (("x", "twin"),)
+    assert "least one of" in printed
+    written = pd.read_csv("results/selection.csv").dropna(subset="selected_family")
+    assert set(written.feature) == {"x", "twin"}

@@ -62,7 +62,7 @@ def suggest_known_ahead(
         (notes.alert if plans else notes.add)(
             f"The predicted step's inputs are not seen, yet on that step {names[0]!r} explains "
             f"{shares[names[0]]:.0%} of what the window leaves unexplained"
-            + (f", and {quoted(names[1:])} much too" if names[1:] else "")
+            + (f", followed by {quoted(names[1:])}" if names[1:] else "")
             + ". If such values are known beforehand, as for a plan or a calendar, use "
             f"known_ahead ({shlex.join(['--known-ahead', *names])})."
         )

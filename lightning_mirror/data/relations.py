@@ -24,7 +24,7 @@ def totals_among(windows: np.ndarray, rows: np.ndarray, columns: Sequence[int]) 
         return []
     newest = windows[rows[:: 1 + len(rows) // MAX_ROWS], -1][:, columns].astype(float)
     # The triangular factor has the same inner products, and far fewer rows.
-    values = np.linalg.qr(newest - newest.mean(axis=0), mode="r")
+    values = np.asarray(np.linalg.qr(newest - newest.mean(axis=0), mode="r"))
     totals: list[int] = []
     for place in np.argsort(-np.abs(newest).mean(axis=0), kind="stable"):
         others = np.delete(values, [*totals, place], axis=1)

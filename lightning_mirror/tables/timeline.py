@@ -86,7 +86,7 @@ def with_timed_index(frame: pd.DataFrame, time: list[str]) -> tuple[pd.DataFrame
 
 def with_usual_dates(frame: pd.DataFrame, time: list[str]) -> pd.DataFrame:
     """Rewrites dates with unusual separators. Beside other dates they may be ids, and stay."""
-    rewritten = {}
+    rewritten: dict[str, pd.Series] = {}
     for name, column in frame.items():
         if types.is_string_dtype(column.dtype):
             dates = with_usual_separators(column, name in time or is_time_name(str(name)))
