@@ -14,6 +14,7 @@ import pytest
 from lightning_mirror import Selection, lag_windows, select_features
 from lightning_mirror.cli import main
 from lightning_mirror.report import fonts
+from lightning_mirror.report.sentences import leaders
 from lightning_mirror.report.words import in_everyday_words, located
 from lightning_mirror.selection.findings import Family
 from lightning_mirror.simulate import autoregression
@@ -321,3 +322,12 @@ def test_a_name_is_never_reworded():
     assert in_everyday_words("Decoys: --ignore windows", selection).endswith(
         "ies: --ignore windows"
     )
+
+
+def test_near_duplicates_that_cancel_do_not_lead_the_answer():
+    families = [Family(("x0", "x1"), impact=0.5)]
+    selection = Selection([3.0, 2.0, 1.0], n_decoys=10, impact=[20, 19, 2], families=families)
+    assert leaders(selection).startswith(
+        "The prediction moves with 'x2' (by 2), 'x0' (by 0.5 with its near-duplicates)"
+    )
+    assert "20 (family: 0.5)" in str(selection)

@@ -10,6 +10,8 @@ import matplotlib
 from matplotlib import font_manager
 from matplotlib.text import Text
 
+from .sizes import MAX_LABEL
+
 # The label of a figure that goes into the page.
 FOR_BROWSER = "for a browser"
 
@@ -19,7 +21,7 @@ def shortened(name: str, most: int) -> str:
     return name if len(name) <= most else f"{name[:half]}…{name[-half:]}"
 
 
-def write(text: Text, name: str, stand_in: str, most: int = 44) -> str:
+def write(text: Text, name: str, stand_in: str, most: int = MAX_LABEL) -> str:
     """Set ``text`` up for a name, and return the label: ``stand_in`` if it cannot be drawn.
 
     In the page the browser chooses the font, so there every name can be.

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arguments import quoted
 from ..selection.result import Selection
 from ..selection.threshold import MAX_DECOYS, decoys_to_select, fewest_selectable
-from .sizes import bars, chosen, hard_to_find, has_impact, look_alikes
+from .sizes import bars, chosen, hard_to_find, has_impact, look_alikes, net_impact
 from .words import amount, located, number, origin, plural, shown_name, unit
 
 MAX_NAMED = 5
@@ -75,9 +75,12 @@ def leaders(selection: Selection) -> str | None:
     if not len(features):
         return None
     target, members, named = selection.question.get("target"), selection.members, []
+    sizes = net_impact(selection)
     for j in features[:MAX_LEADERS]:
         facts = ["its own past"] * (members[names[j]] == [target])
-        facts += [f"by {amount(selection, size)}" for size in [selection.impact[j]] if size >= 0]
+        if sizes[j] >= 0:
+            together = " with its near-duplicates" if sizes[j] < selection.impact[j] else ""
+            facts.append(f"by {amount(selection, sizes[j])}{together}")
         named.append(quoted([shown_name(names[j])]) + f" ({', '.join(facts)})" * bool(facts))
     if len(features) > MAX_LEADERS:
         named.append(f"{len(features) - MAX_LEADERS} more")

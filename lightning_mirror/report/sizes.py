@@ -10,7 +10,7 @@ from ..selection.findings import Curve, Family
 from ..selection.result import Selection
 
 MAX_UNSELECTED_BARS = 3
-MAX_NAMES_A_BAR = 4
+MAX_LABEL = 44
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,13 @@ class Bar:
 
     @property
     def label(self) -> str:
-        if len(self.names) <= MAX_NAMES_A_BAR:
-            return " + ".join(self.names)
-        first = self.names[: MAX_NAMES_A_BAR - 1]
-        return f"{' + '.join(first)} + {len(self.names) - len(first)} more"
+        """As many whole names as fit."""
+        for count in range(len(self.names), 0, -1):
+            n_more = len(self.names) - count
+            label = " + ".join(self.names[:count]) + f" + {n_more} more" * bool(n_more)
+            if len(label) <= MAX_LABEL:
+                break
+        return label
 
 
 def has_impact(selection: Selection) -> bool:
@@ -35,10 +38,20 @@ def has_impact(selection: Selection) -> bool:
     return bool(np.isfinite(selection.impact).any())
 
 
+def net_impact(selection: Selection) -> np.ndarray:
+    """Each impact, or its family's if that is far smaller, as large slopes can cancel."""
+    sizes = selection.impact.copy()
+    for family in selection.families:
+        if family.impact is not None:
+            members = np.isin(selection.feature_names, family.members)
+            sizes[members & (sizes > 1.5 * family.impact)] = family.impact
+    return sizes
+
+
 def by_impact(selection: Selection) -> np.ndarray:
     """Every feature's number: the selected first, each part by impact, or else by evidence."""
     ranking = selection.ranking
-    sizes = np.nan_to_num(selection.impact[ranking], nan=-1.0)
+    sizes = np.nan_to_num(net_impact(selection)[ranking], nan=-1.0)
     return np.asarray(ranking[np.lexsort((-sizes, ~selection.mask[ranking]))])
 
 
@@ -91,12 +104,15 @@ def bars(selection: Selection) -> list[Bar]:
     # A reader expects the target's own past, so it is shown unless it is the least of all.
     target, leaned_on = selection.question.get("target"), selection.leaned_on
     least = np.nan_to_num(selection.impact[selection.mask], nan=np.inf).min(initial=np.inf)
-    for name, size, is_kept in zip(
-        selection.feature_names, selection.impact, selection.kept, strict=True
-    ):
-        is_notable = name in leaned_on or (name == target and size >= least and not is_kept)
-        if size >= 0 and (name in selected or (is_notable and name not in apart)):
-            found.append(Bar((name,), float(size), name in selected))
+    sizes, kept = net_impact(selection), selection.kept
+    for j, name in enumerate(selection.feature_names):
+        if name in selected:
+            is_shown = name not in apart or sizes[j] == selection.impact[j]
+        else:
+            is_notable = name in leaned_on or (name == target and sizes[j] >= least)
+            is_shown = is_notable and not kept[j] and name not in apart
+        if is_shown and sizes[j] >= 0:
+            found.append(Bar((name,), float(sizes[j]), name in selected))
     found.sort(key=lambda bar: -bar.size)
     crowding = [bar for bar in found if not bar.is_kept][MAX_UNSELECTED_BARS:]
     return [bar for bar in found if bar not in crowding]

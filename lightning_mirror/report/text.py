@@ -11,7 +11,7 @@ from ..core.arguments import quoted
 from ..selection.result import Selection
 from . import sentences, words
 from .sentences import MAX_NAMED, headline
-from .sizes import chosen, has_impact, hiding_families, look_alikes
+from .sizes import chosen, has_impact, hiding_families, look_alikes, net_impact
 
 __all__ = ["as_html", "as_text", "cells", "headline", "html_table"]
 
@@ -22,7 +22,10 @@ def cells(selection: Selection, features: np.ndarray) -> list[list[str]]:
     """A header and one row for each of ``features``."""
     columns = {
         "feature": [selection.feature_names[j] for j in features],
-        "impact": [words.number(size) for size in selection.impact[features]],
+        "impact": [
+            words.number(own) + (f" (family: {words.number(net)})" if net < own else "")
+            for own, net in np.column_stack([selection.impact, net_impact(selection)])[features]
+        ],
         "effect": _effects(selection, features),
         "q-value": [f"{level:.3f}" for level in selection.q_values[features]],
         "frequency": [f"{share:.0%}" for share in selection.frequency[features]],
