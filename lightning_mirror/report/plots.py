@@ -167,6 +167,8 @@ def _errors(figure: FigureBase, selection: Selection) -> None:
 
 
 def draw_curve(axes: Axes, selection: Selection, curve: Curve) -> None:
+    values: Axis
+    changes: Axis
     if curve.labels:
         largest = np.argsort(-np.abs(curve.effects), kind="stable")[:MAX_BARS]
         levels = sorted(largest, key=lambda level: curve.effects[level])
