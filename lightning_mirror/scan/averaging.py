@@ -28,7 +28,8 @@ FEWEST_AVERAGED = 5
 PRIOR_SIZE = 3.0
 SHAPE_VARIANCES = (1.0, 0.25, 0.16, 0.09)
 # A term's own filter is the best of many, and also makes up for neighbours that the model lacks.
-# It must beat the shared filter by this.
+# Where the terms' filters agree by this cosine, it must beat the shared one by this score.
+FILTER_AGREEMENT = 0.85
 SHARED_FILTER_CREDIT = 30.0
 # Bounds on the work: columns of features outside the model, draws in all, and sweeps.
 AVERAGED_COLUMNS = 2400
@@ -64,15 +65,20 @@ def average(
     terms, blocks = [term for term, _ in inside], [block for _, block in inside]
     room = AVERAGED_COLUMNS // (N_SMOOTH * len(terms[0].feature.views))
     for term in list(filter(_is_plain, outside))[:room]:
-        is_shared = is_common and term.feature.size == len(shared)
-        terms.append(replace(term, filter=shared, series=LEVELS) if is_shared else term)
+        if shared is not None and is_common and term.feature.size == len(shared):
+            term = replace(term, filter=shared, series=LEVELS)
+        terms.append(term)
         blocks.append(_scaled(_smooth(terms[-1]), typical * np.array(SHAPE_VARIANCES)))
 
-    inflation = float(np.median([slot.term.inflation for slot in slots]))
+    inflations = [slot.term.inflation for slot in slots]
+    # Rows that share a time are allowed for in the sampler, feature by feature.
+    inflation = float(np.median(inflations) if rest.whitening.times is None else min(inflations))
     noise = (
         inflation * model.without().squares / (len(rest.residual) - len(model.regression.owners))
     )
-    sampler = _Sampler(blocks, rest, noise, [slot.term.copy for slot in slots])
+    sampler = _Sampler(
+        blocks, rest, model.without().residual, noise, [slot.term.copy for slot in slots]
+    )
     n_tested = len(model.included()) + len(outside)
     # A filter of a feature's own was picked for this target, and so flatters it.
     penalties = [
@@ -87,22 +93,23 @@ def _is_plain(term: Term) -> bool:
     return term.feature.number != CONTROL and not term.is_code and not term.series.other
 
 
-def _shared_filter(terms: list[Term]) -> np.ndarray:
-    """The mean lag profile. Features often act alike in time, and one alone shows it poorly."""
+def _shared_filter(terms: list[Term]) -> np.ndarray | None:
+    """The mean lag profile, if the features act alike in time. One alone shows it poorly."""
     n_steps = terms[0].feature.n_steps
     total = np.zeros(n_steps, np.float32)
     for term in terms:
         profile = term.filter.reshape(-1, n_steps)[term.peak // n_steps]
         total += profile * np.sign(profile.sum()) / np.linalg.norm(profile)
-    return total / (np.abs(total).sum() + np.float32(1e-20))
+    is_alike = np.linalg.norm(total) > FILTER_AGREEMENT * len(terms)
+    return total / np.abs(total).sum() if is_alike else None
 
 
 def _inside(
-    model: Model, slot: Slot, shared: np.ndarray, typical: float
+    model: Model, slot: Slot, shared: np.ndarray | None, typical: float
 ) -> tuple[Term, np.ndarray]:
     """A term's columns: the smooth shapes, then its own detail as far as that has shown itself."""
     rest, term = model.without(slot), slot.term
-    if term.feature.size == len(shared):
+    if shared is not None and term.feature.size == len(shared):
         alike = best_of(
             [replace(term, filter=shared, free=None, series=LEVELS)], rest, model.no_cofactors
         )
@@ -139,15 +146,24 @@ class _Sampler:
     """Coefficients are integrated out. A priori each is normal, with the noise's variance."""
 
     def __init__(
-        self, blocks: list[np.ndarray], rest: PartialFit, noise: float, start: list[int]
+        self,
+        blocks: list[np.ndarray],
+        rest: PartialFit,
+        residual: np.ndarray,
+        noise: float,
+        start: list[int],
     ) -> None:
         self.n_copies = len(blocks[0])
         self.ends = np.cumsum([0, *(self.n_copies * block.shape[1] for block in blocks)])
         self.columns = np.empty((self.ends[-1], len(rest.residual)), np.float32)
-        self.grams = []
+        self.grams, self.clustering = [], []
         for place, block in enumerate(blocks):
             white = rest.unexplained(rest.whitening(block))
             self.columns[self._span(place)] = white.reshape(-1, white.shape[2])
+            # The evidence of what a panel's series share is counted by time steps.
+            self.clustering.append(
+                max(rest.whitening.cluster_inflation(copy[0], residual) for copy in white)
+            )
             exact = white.astype(float)
             self.grams.append(exact @ exact.transpose(0, 2, 1) + np.eye(white.shape[1]))
         self.products = (self.columns @ rest.residual).astype(float) / np.sqrt(noise)
@@ -202,4 +218,4 @@ class _Sampler:
         left = gram - shared @ inverse @ shared.transpose(0, 2, 1)
         products = self.products[span].reshape(self.n_copies, -1) - shared @ coefficients
         explained = (np.linalg.solve(left, products[..., None])[..., 0] * products).sum(axis=1)
-        return (explained - np.linalg.slogdet(left)[1]) / 2
+        return (explained / self.clustering[place] - np.linalg.slogdet(left)[1]) / 2

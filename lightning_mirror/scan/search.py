@@ -41,12 +41,11 @@ ENTRY_MARGIN = 4.0
 MAX_TERMS = 48
 MAX_TERMS_A_FEATURE = 4
 CANDIDATES = 32
-# The first screen need only find the strong effects, and reads at least this many rows.
-FIRST_ROWS = 1000
-# In the log of the residuals' variance: after a round that gains less than the first, the search
-# ends; after one that gains less than the second, only each feature's best copies are screened.
-SMALL_GAIN = 0.02
-LARGE_GAIN = 0.7
+# A round's gain is the fall in the log of the residuals' variance. While it is above the first of
+# these, strong effects are left, and a rough screen of so many rows finds them. Below the second,
+# only each feature's best copies are screened. Below the third, the search ends.
+ROUGH_GAIN, LARGE_GAIN, SMALL_GAIN = 0.3, 0.1, 0.02
+ROUGH_ROWS = 1000
 # A round stops adding terms once they score under this share of its first: the screen is stale.
 RESCREEN_SHARE = 0.1
 # Another feature is refined in a term's place if it starts with this share of the term's score.
@@ -68,29 +67,37 @@ class Search:
 
     def run(self, n_rounds: int) -> None:
         model, outside = self.model, list[Term]()
-        n_rows, shortlist = len(model.target), None
+        n_rows, gain, is_rough = len(model.target), math.inf, not model.whitening.rho
         for number in range(n_rounds):
-            is_first = not (number or model.slots or model.whitening.rho)
-            stride = max(1, n_rows // FIRST_ROWS) if is_first else 1
+            follows_rough, is_rough = is_rough, is_rough and gain > ROUGH_GAIN and number < 2
+            is_whole = follows_rough or gain > LARGE_GAIN
             before, slots = model.without().squares, list(model.slots)
             parents = choose_parents(model, outside)
-            responses = self._responses(slots, parents)
-            self.screened = self.screen(Request(model.whitening, responses, 1, stride, shortlist))
+            request = Request(
+                model.whitening,
+                self._responses(slots, parents),
+                stride=max(1, n_rows // ROUGH_ROWS) if is_rough else 1,
+                shortlist=None if is_whole else self._shortlist(),
+            )
+            self.screened = self.screen(request)
             for response, slot in enumerate(slots, SCALE + 1):
                 self._refit_or_swap(slot, response)
             self._add_terms()
-            if shortlist is None and not is_first:
+            if is_whole and not is_rough:
                 self._add_comovement()
             self._add_products(parents, SCALE + 1 + len(slots))
             self._prune()
             self._merge()
-            earlier = {term.feature for term in outside}
-            outside = self._candidates(SCALE, PARENTS * 2 // 3, self.null + N_SHAPES)
+            outside = self._outside_parents()
             gain = math.log(before / model.without().squares)
-            has_new_parent = number == 1 and any(t.feature not in earlier for t in outside[:1])
-            if not is_first and not has_new_parent and gain < max(SMALL_GAIN, self.entry / n_rows):
+            if number and not is_rough and gain < max(SMALL_GAIN, self.entry / n_rows):
                 break
-            shortlist = None if is_first or gain > LARGE_GAIN else self._shortlist()
+
+    def _outside_parents(self) -> list[Term]:
+        """A factor of a product explains the residuals' size, or a little of their mean."""
+        inside = self.model.included()
+        by_mean = [t for t in self._candidates(MEAN, PARENTS, self.null) if t.feature not in inside]
+        return self._candidates(SCALE, PARENTS * 2 // 3, self.null) + by_mean[: PARENTS // 3]
 
     def copy_scores(self) -> dict[Feature, np.ndarray]:
         """The score of every copy of the features in the model."""
@@ -210,7 +217,7 @@ class Search:
             model.score_copies(feature)
 
     def _alternative(self, slot: Slot, term: Term, response: int, rest: PartialFit) -> Term | None:
-        """The best term of other features in the place of ``term``, if any comes near it."""
+        """The best term of another feature or copy in the place of ``term``, if it comes near."""
         model, cofactors = self.model, self.model.cofactors(slot)
         if term.series.other:
             terms = [
@@ -221,10 +228,10 @@ class Search:
             ]
         else:
             taken = {one.term.feature for p in model.products_of(slot) for one in p.factors}
-            own = self.screened.best(term.feature, response).score
+            own = self.screened.best(term.feature, response)
             terms = [
                 t
-                for t in self._candidates(response, 4, max(self.entry, own / 2))
+                for t in self._candidates(response, 4, max(self.entry, own.score / 2))
                 if t.feature not in {term.feature, *taken} and self._has_room(t)
             ]
             # Near twins differ by less than a rough filter loses, so they get the fitted one too.
@@ -233,6 +240,8 @@ class Search:
                 for t in terms
                 if np.array_equal(t.feature.is_code, term.feature.is_code)
             ]
+            # A wrong copy and a wrong lag can keep each other in place.
+            terms += [new_term(own)] if own.copy != term.copy else []
         if not terms:
             return None
         best = best_of([replace(t, pieces=USUAL_PIECES) for t in terms], rest, cofactors)
@@ -247,7 +256,7 @@ class Search:
         waiting: list[tuple[Parent, Slot]] = []
         for response, parent in enumerate(parents, first_response):
             own = {slot.term.feature for slot in parent}
-            terms = self._candidates(response, 2 + len(parent), self._least(2))
+            terms = self._candidates(response, 2 + len(parent), self.null + N_SHAPES)
             waiting += [(parent, slot_for(model, t)) for t in terms if t.feature not in own][:2]
         while len(model.products) < MAX_PRODUCTS:
             waiting = [(p, slot) for p, slot in waiting if self._can_multiply([*p, slot])]
