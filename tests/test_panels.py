@@ -1,5 +1,7 @@
 """Columns that a panel's series share, and decoys that never hold their row's target."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -168,3 +170,23 @@ def test_inputs_with_no_memory_draw_no_warning_of_lost_memory(rng):
     steps[1:, 0] = steps[:-1, 1] + 0.1 * steps[1:, 0]
     design, _ = design_of(windows(steps, 2))
     assert MatchedMirror(design, 10).draw(0, None).diagnostics.warnings == ()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_small_panel_gets_decoys_of_its_own_values(seed):
+    rng = np.random.default_rng(seed)
+    lookback, n_series = rng.choice([1, 2, 7, 20]), rng.choice([2, 5, 60])
+    firsts = rng.integers(0, rng.choice([1, 30]), n_series)
+    lengths = 50 // n_series + 1 + rng.integers(0, rng.choice([1, 3, 40]), n_series)
+    X, series, times = shops(
+        rng, list(zip(firsts, firsts + lengths + lookback, strict=True)), lookback
+    )
+    X[:, :, 4] = np.sin(series)[:, None]
+    design, _ = design_of(X, series, is_ordered=bool(seed % 2), horizon=rng.choice([1, 30]))
+    draw = pickle.loads(pickle.dumps(MatchedMirror(design, rng.choice([1, 3])).draw(0, None)))
+    copies = copies_of(design, draw)
+    later = further_rows(design, X, np.flatnonzero(times >= np.quantile(times, 0.9)))
+    assert np.isfinite(draw.diagnostics.link_gap)
+    for found in (copies, copies_of(later, draw, "val")):
+        for column in range(len(NAMES)):
+            assert np.isin(found[..., column], copies[:, 0, :, column]).all()
