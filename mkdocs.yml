@@ -17,6 +17,7 @@ nav:
   - Tables and series: tables.md
   - The linear path: linear.md
   - Reading a result: report.md
+  - Lags and families: lags.md
   - Can I trust it?: trust.md
   - What to expect: benchmarks.md
   - Measurements: measurements.md
