@@ -15,7 +15,7 @@ from ..data.design import Design
 from ..selection.claims import LagClaim
 from ..selection.result import Selection
 from .inputs import tied_lags
-from .locate import posteriors
+from .locate import MAX_GROUP_COLUMNS, posteriors
 from .posterior import Posterior, Profiles, lag_filters, runs_of
 
 __all__ = ["with_lags", "with_linear_lags"]
@@ -82,7 +82,10 @@ def with_linear_lags(
     filters, spans = lag_filters(design.n_steps, True)
     for feature in ties.keys() & fits.keys():
         precision, scores = fits[feature]
-        columns = [Profiles.of_curve(filters[:, ::-1], spans)] * (len(scores) // design.n_steps)
+        n_columns = len(scores) // design.n_steps
+        # A large group would have too many runs of lags, so it has single lags alone.
+        kept = slice(design.n_steps if n_columns > MAX_GROUP_COLUMNS else None)
+        columns = [Profiles.of_curve(filters[kept, ::-1], spans[kept])] * n_columns
         found[feature] = [Posterior(precision, scores, Profiles.joined(columns), design.n_steps)]
     return _claimed(selection, found, ties)
 

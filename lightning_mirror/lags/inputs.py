@@ -39,9 +39,13 @@ class Input:
     keys: np.ndarray
 
 
-def choose_rows(usable: np.ndarray, n_steps: int, n_columns: int) -> np.ndarray:
-    width = n_columns * (len(KNOTS) - 1) * len(lag_filters(n_steps, False)[0])
-    count = int(np.clip(MAX_VALUES // width, *ROWS))
+def affordable(n_steps: int, count: int) -> int:
+    """How many rows can be held for ``count`` inputs, or inputs for ``count`` rows."""
+    return MAX_VALUES // (count * (len(KNOTS) - 1) * len(lag_filters(n_steps, False)[0]))
+
+
+def choose_rows(usable: np.ndarray, n_steps: int, n_inputs: int) -> np.ndarray:
+    count = int(np.clip(affordable(n_steps, n_inputs), *ROWS))
     if len(usable) <= count:
         return usable
     starts = np.linspace(0, len(usable) - STRETCH_ROWS, count // STRETCH_ROWS).astype(int)
@@ -55,18 +59,27 @@ def read_column(design: Design, rows: np.ndarray, column: int) -> np.ndarray:
 
 
 def read_inputs(design: Design, rows: np.ndarray, feature: int, columns: np.ndarray) -> list[Input]:
-    windows = [read_column(design, rows, column) for column in columns]
-    if len(columns) > 1:
-        is_set = np.array([values > values.min() for values in windows])
-        is_binary = all(((v == v.min()) | (v == v.max())).all() for v in windows)
-        if is_binary and is_set.sum(axis=0).max() == 1:
-            levels = np.where(is_set.any(axis=0), is_set.argmax(axis=0), -1)
-            return [_input(feature, levels.astype(np.float32), True)]
+    """One for each column that varies."""
+    windows = (read_column(design, rows, column) for column in columns)
     return [
         _input(feature, values, bool(design.codes[column]))
         for values, column in zip(windows, columns, strict=True)
         if np.ptp(values) > 0
     ]
+
+
+def read_one_hot(
+    design: Design, rows: np.ndarray, feature: int, columns: np.ndarray
+) -> Input | None:
+    """The columns as one code, if they are indicators of which at most one is ever set."""
+    levels = np.zeros((design.n_steps, len(rows)), np.float32)
+    for level, column in enumerate(columns, 1):
+        values = read_column(design, rows, column)
+        is_set = values > values.min()
+        if levels[is_set].any() or (values[is_set] != values.max()).any():
+            return None
+        levels[is_set] = level
+    return _input(feature, levels, True)
 
 
 def _input(feature: int, windows: np.ndarray, is_code: bool) -> Input:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.signal import fftconvolve
 
 from ..data.design import CONTROL, Design
-from .inputs import Input, choose_rows, read_inputs
+from .inputs import Input, affordable, choose_rows, read_inputs, read_one_hot
 from .model import PRICE, Model, Term, Whitening
 from .posterior import Posterior, Profiles, lag_filters
 
@@ -19,6 +19,8 @@ SLOW_RESIDUALS = 0.2
 # Unselected columns and controls that may join the model, and the values read to pick them.
 MAX_OUTSIDERS = 3
 SCREENED_VALUES = 2**20
+# Of a larger group, the columns that follow the target best stand for all.
+MAX_GROUP_COLUMNS = 6
 # The filters at which a curve is also fitted afresh.
 REFITTED_FILTERS = 16
 FEEDBACK_STEPS = 400
@@ -29,15 +31,16 @@ def posteriors(
 ) -> dict[int, Posterior]:
     """For one (rows,) column of the target. A feature with no term in the model has no entry."""
     members = design.members()
-    n_columns = sum(len(members[feature]) for feature in features) + MAX_OUTSIDERS
-    rows = choose_rows(np.flatnonzero(weights > 0), design.n_steps, n_columns)
+    groups = {feature: members[feature] for feature in features}
+    n_inputs = sum(min(len(part), MAX_GROUP_COLUMNS) for part in groups.values()) + MAX_OUTSIDERS
+    rows = choose_rows(np.flatnonzero(weights > 0), design.n_steps, n_inputs)
     if len(rows) < MIN_ROWS or np.ptp(target[rows]) == 0:
         return {}
     follows = np.r_[False, (np.diff(design.rows[rows]) == 1) & (np.diff(design.series[rows]) == 0)]
     known = target[rows].astype(float)
     y = ((known - known.mean()) / known.std()).astype(np.float32)
     shares = weights[rows] / weights[rows].mean() if np.ptp(weights[rows]) else None
-    inputs = [one for j in features for one in read_inputs(design, rows, j, members[j])]
+    inputs = _inputs(design, rows, groups, y, Whitening(follows, shares))
 
     model = plain = Model(inputs, y, Whitening(follows, shares))
     plain.grow()
@@ -83,6 +86,28 @@ def _has_feedback(inputs: list[Input], model: Model) -> bool:
     return False
 
 
+def _inputs(
+    design: Design,
+    rows: np.ndarray,
+    groups: Mapping[int, np.ndarray],
+    target: np.ndarray,
+    whiten: Whitening,
+) -> list[Input]:
+    """Of the features in their order, as far as memory allows."""
+    inputs: list[Input] = []
+    for feature, columns in groups.items():
+        if inputs and len(inputs) >= affordable(design.n_steps, len(rows)):
+            break
+        if len(columns) > 1 and (code := read_one_hot(design, rows, feature, columns)):
+            inputs.append(code)
+            continue
+        if len(columns) > MAX_GROUP_COLUMNS:
+            scores = _screen(design, rows, columns, whiten(target), whiten)
+            columns = columns[np.argsort(-scores)[:MAX_GROUP_COLUMNS]]
+        inputs += read_inputs(design, rows, feature, columns)
+    return inputs
+
+
 def _outsiders(
     design: Design, rows: np.ndarray, features: Sequence[int], model: Model
 ) -> list[Input]:
@@ -90,19 +115,26 @@ def _outsiders(
     columns = np.flatnonzero(~np.isin(design.feature_of, features) & ~design.hidden)
     if not len(columns):
         return []
+    scores = _screen(design, rows, columns, model.without().residual, model.whiten)
+    best = np.argsort(-scores)[:MAX_OUTSIDERS]
+    chosen = columns[best[scores[best] > 2 * math.log(2 * len(columns))]]
+    return read_inputs(design, rows, CONTROL, chosen)
+
+
+def _screen(
+    design: Design, rows: np.ndarray, columns: np.ndarray, residual: np.ndarray, whiten: Whitening
+) -> np.ndarray:
+    """Each column's best chi-squared, as a line or a V at some evenly spaced lags."""
     n_lags = int(np.clip(SCREENED_VALUES // (len(rows) * len(columns)), 1, design.n_steps))
-    residual = model.without().residual
     scores = np.zeros(len(columns))
     for step in np.linspace(design.n_steps - 1, 0, n_lags).astype(int):
         values = design.windows[design.rows[rows], step][:, columns]
         values = ((values - design.mean[columns]) / design.scale[columns]).T.astype(np.float32)
         for shape in (values, np.abs(values)):
-            white = model.whiten(shape - shape.mean(axis=1, keepdims=True))
+            white = whiten(shape - shape.mean(axis=1, keepdims=True))
             norms = np.einsum("cn,cn->c", white, white) * np.mean(residual**2) + 1e-20
             scores = np.maximum(scores, np.square(white @ residual) / norms)
-    best = np.argsort(-scores)[:MAX_OUTSIDERS]
-    chosen = columns[best[scores[best] > 2 * math.log(2 * len(columns))]]
-    return [one for c in chosen for one in read_inputs(design, rows, CONTROL, np.array([c]))]
+    return scores
 
 
 def _posterior(

@@ -15,7 +15,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from .inputs import Input
 
@@ -83,13 +83,23 @@ class Term:
 
 
 class Rest:
-    """The least-squares fit of the target on some terms."""
+    """The least-squares fit of the target on some terms. It reuses the products of ``earlier``."""
 
-    def __init__(self, terms: list[Term], target: np.ndarray) -> None:
+    def __init__(self, terms: list[Term], target: np.ndarray, earlier: Rest | None) -> None:
         self.terms, self.columns = terms, np.vstack([term.columns for term in terms])
-        gram = (self.columns @ self.columns.T).astype(float)
-        gram[np.diag_indices(len(gram))] += RIDGE * gram.diagonal() + 1e-6
-        self.root = linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0]
+        keys = [(term, k) for term in terms for k in range(len(term.columns))]
+        self.places = {key: place for place, key in enumerate(keys)}
+        old = np.array([earlier.places.get(key, -1) if earlier else -1 for key in keys])
+        gram = earlier.gram[old][:, old] if earlier else np.empty((len(old), len(old)))
+        gram[old < 0] = self.columns[old < 0] @ self.columns.T
+        gram[:, old < 0] = gram[old < 0].T
+        self.gram: np.ndarray = gram
+        for ridge in RIDGE * 10.0 ** np.arange(5):
+            shifted = gram + np.diag(ridge * gram.diagonal() + 1e-6)
+            factor, failed = lapack.dpotrf(shifted, lower=True, clean=True)
+            if not failed:
+                break
+        self.root = lapack.dtrtri(factor, lower=True)[0]
         self.residual = self.residualise(self.residualise(target))
         self.squares = float(self.residual @ self.residual) + 1e-9 * len(target)
         self.freedom = max(len(target) - len(gram), 1)
@@ -156,17 +166,17 @@ class Model:
         self.intercept = Term((), whiten(np.ones((1, len(target)), np.float32)))
         self.candidates: dict[Input, Candidates] = {}
         self.terms: list[Term] = []
-        self._rests: dict[tuple[Term, ...], Rest] = {}
+        self._rest: Rest | None = None
         self.offer(inputs)
 
     def offer(self, inputs: Sequence[Input]) -> None:
         self.candidates |= {one: Candidates(one, self.whiten(one.basis), True) for one in inputs}
 
     def without(self, *dropped: Term) -> Rest:
-        terms = (self.intercept, *(term for term in self.terms if term not in dropped))
-        if terms not in self._rests:
-            self._rests = {terms: Rest(list(terms), self.target)}
-        return self._rests[terms]
+        terms = [self.intercept, *(term for term in self.terms if term not in dropped)]
+        if self._rest is None or self._rest.terms != terms:
+            self._rest = Rest(terms, self.target, self._rest)
+        return self._rest
 
     def candidates_for(self, curves: Sequence[Curve], side: int, source: Input) -> Candidates:
         """An input's curves, in the place of one of a term's."""
@@ -211,9 +221,12 @@ class Model:
 
     def limit_outliers(self) -> None:
         rest = self.without()
-        limit = OUTLIER * math.sqrt(rest.squares / rest.freedom)
-        self.target = self.target - rest.residual + rest.residual.clip(-limit, limit)
-        self._rests = {}
+        limited = rest.residual
+        # Each cut lowers the standard deviation, which the largest outliers had inflated.
+        for _ in range(4):
+            limit = OUTLIER * math.sqrt(float(limited @ limited) / rest.freedom)
+            limited = limited.clip(-limit, limit)
+        self.target, self._rest = self.target - rest.residual + limited, None
 
     def _refit(self) -> None:
         for term in sorted(self.terms, key=lambda term: term.gain):
