@@ -18,7 +18,7 @@ MIN_ROWS = 50
 SLOW_RESIDUALS = 0.2
 # Unselected columns and controls that may join the model, and the values read to pick them.
 MAX_OUTSIDERS = 3
-SCREENED_VALUES = 2**20
+SCREENED_VALUES = 2**19
 # Of a larger group, the columns that follow the target best stand for all.
 MAX_GROUP_COLUMNS = 6
 # The filters at which a curve is also fitted afresh.

@@ -74,12 +74,15 @@ class Curve(NamedTuple):
 
 @dataclass(eq=False)
 class Term:
-    """One curve, or the product of two. ``columns`` is (degrees of freedom, rows), whitened."""
+    """One curve, or the product of two. ``columns`` is (degrees of freedom, rows), whitened.
+
+    A refit that leaves the columns as they are keeps the ``key``, under which products are cached.
+    """
 
     curves: tuple[Curve, ...]
     columns: np.ndarray
     gain: float = 0.0
-    overlaps: dict[Candidates, np.ndarray] = field(default_factory=dict)
+    key: object = field(default_factory=object)
 
 
 class Rest:
@@ -87,7 +90,7 @@ class Rest:
 
     def __init__(self, terms: list[Term], target: np.ndarray, earlier: Rest | None) -> None:
         self.terms, self.columns = terms, np.vstack([term.columns for term in terms])
-        keys = [(term, k) for term in terms for k in range(len(term.columns))]
+        keys = [(term.key, k) for term in terms for k in range(len(term.columns))]
         self.places = {key: place for place, key in enumerate(keys)}
         old = np.array([earlier.places.get(key, -1) if earlier else -1 for key in keys])
         gram = earlier.gram[old][:, old] if earlier else np.empty((len(old), len(old)))
@@ -120,14 +123,15 @@ class Fits(NamedTuple):
 class Candidates:
     """An input's whitened basis, perhaps times another curve: (filters, pieces, rows)."""
 
-    def __init__(self, source: Input, values: np.ndarray, is_kept: bool) -> None:
-        self.input, self.values, self.is_kept = source, values, is_kept
+    def __init__(self, source: Input, values: np.ndarray) -> None:
+        self.input, self.values = source, values
+        self._known: dict[object, np.ndarray] = {}
         self.flat = values.reshape(-1, values.shape[2])
         self.grams = (values @ values.transpose(0, 2, 1)).astype(float)
 
     def fit(self, rest: Rest) -> Fits:
         n_filters, n_pieces, _ = self.values.shape
-        overlaps = np.hstack([self._overlap(term) for term in rest.terms]) @ rest.root.T
+        overlaps = self._overlaps(rest.terms) @ rest.root.T
         overlaps = overlaps.reshape(n_filters, n_pieces, -1)
         ridge = RIDGE * self.grams * np.eye(n_pieces) + 1e-6 * np.eye(n_pieces)
         grams = self.grams + 10 * ridge - overlaps @ overlaps.transpose(0, 2, 1)
@@ -152,12 +156,13 @@ class Candidates:
         curve = Curve(self.input, best, fits.heights[best], bool(fits.is_straight[best]))
         return curve, float(fits.gains[best]) - 2 * math.log(4 * len(fits.gains))
 
-    def _overlap(self, term: Term) -> np.ndarray:
-        if not self.is_kept:
-            return np.asarray(self.flat @ term.columns.T)
-        if self not in term.overlaps:
-            term.overlaps[self] = self.flat @ term.columns.T
-        return term.overlaps[self]
+    def _overlaps(self, terms: list[Term]) -> np.ndarray:
+        """Products with the terms' columns. Those not yet known take one pass over the values."""
+        if new := [term for term in terms if term.key not in self._known]:
+            products = self.flat @ np.vstack([term.columns for term in new]).T
+            ends = np.cumsum([len(term.columns) for term in new])
+            self._known |= zip((t.key for t in new), np.split(products, ends[:-1], 1), strict=True)
+        return np.hstack([self._known[term.key] for term in terms])
 
 
 class Model:
@@ -170,7 +175,7 @@ class Model:
         self.offer(inputs)
 
     def offer(self, inputs: Sequence[Input]) -> None:
-        self.candidates |= {one: Candidates(one, self.whiten(one.basis), True) for one in inputs}
+        self.candidates |= {one: Candidates(one, self.whiten(one.basis)) for one in inputs}
 
     def without(self, *dropped: Term) -> Rest:
         terms = [self.intercept, *(term for term in self.terms if term not in dropped)]
@@ -182,7 +187,7 @@ class Model:
         """An input's curves, in the place of one of a term's."""
         if len(curves) == 1:
             return self.candidates[source]
-        return Candidates(source, self.whiten(source.basis * curves[1 - side].values()), False)
+        return Candidates(source, self.whiten(source.basis * curves[1 - side].values()))
 
     def grow(self) -> None:
         """Give each input one more term if it earns it, then refit all, until nothing is added."""
@@ -244,7 +249,7 @@ class Model:
         old, new = term.curves[0], curves[0]
         is_same = old.input is new.input and old.filter == new.filter
         if len(curves) == 1 and is_same and old.is_straight == new.is_straight:
-            return Term((new,), term.columns, gain, term.overlaps)
+            return Term((new,), term.columns, gain, term.key)
         return self._term(tuple(curves), gain)
 
     def _alike(self, source: Input) -> list[Input]:
