@@ -2,7 +2,8 @@
 
 Ten series of 150 steps have eight inputs, of which two or three drive the target. In "regions"
 half of the inputs are shared by all series and a quarter by every second one, the series start on
-different dates, and each is scaled by itself. Selection is by decoys and the scan alone.
+different dates, and each is scaled by itself. In "nearby" they start on different dates too, and
+their inputs correlate by 0.94 without being equal. Selection is by decoys and the scan alone.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ CELLS = {
     "all": [1] * 8,
     "half": [1] * 4 + [N_SERIES] * 4,
     "none": [N_SERIES] * 8,
+    "nearby": [N_SERIES] * 8,
     "regions": [1] * 4 + [2] * 2 + [N_SERIES] * 2,
 }
 
@@ -29,6 +31,10 @@ def task(cell: str, seed: int) -> tuple[np.ndarray, ...]:
     rng = np.random.default_rng(seed)
     shocks = rng.standard_normal((N_STEPS, N_SERIES * N_INPUTS))
     versions = autoregression(shocks, 0.6).reshape(N_STEPS, N_SERIES, N_INPUTS)
+    if cell == "nearby":
+        versions = (
+            0.25 * versions + autoregression(rng.standard_normal((N_STEPS, N_INPUTS)), 0.6)[:, None]
+        )
     disturbance = autoregression(rng.standard_normal((N_STEPS, 1)), 0.6)[:, 0]
     drivers = rng.permutation(N_INPUTS)[: rng.integers(2, 4)]
     delays, signs = rng.integers(1, 4, len(drivers)), rng.choice([-1, 1], len(drivers))
@@ -38,7 +44,7 @@ def task(cell: str, seed: int) -> tuple[np.ndarray, ...]:
         X = windows(inputs, LOOKBACK)
         noise = 0.5 * (disturbance[LOOKBACK - 1 :] + rng.standard_normal(len(X)))
         y = np.tanh(X[:, -delays, drivers]) @ signs + noise
-        first = rng.integers(N_STEPS // 3) if cell == "regions" else 0
+        first = rng.integers(N_STEPS // 3) if cell in ("regions", "nearby") else 0
         parts.append(windows(standardise(inputs[first:]), LOOKBACK) if cell == "regions" else X)
         targets.append(y[first:])
     labels = np.repeat(np.arange(N_SERIES), [len(part) for part in parts])

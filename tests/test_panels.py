@@ -90,6 +90,15 @@ def test_shared_columns_are_tested_with_shared_decoys(rng, spans, lookback, is_s
     assert np.corrcoef(copies[:, 0, -1, 0], copies[:, 1, -1, 0])[0, 1] < 0.95
 
 
+@pytest.mark.parametrize("spans", [ALIGNED, [(0, 200), (10, 140), (35, 200), (90, 190)]])
+def test_series_that_only_move_together_get_a_common_clock(rng, spans):
+    common = autoregression(rng.standard_normal((200, 3)), 0.6) * [1, 1, 0]
+    parts = [common[a:b] + 0.5 * rng.standard_normal((b - a, 3)) for a, b in spans]
+    design, _ = design_of(np.concatenate([windows(part, 4) for part in parts]))
+    assert not design.sharing.columns.any()
+    assert np.ptp(design.times - np.concatenate([np.arange(a, b - 3) for a, b in spans])) == 0
+
+
 def test_a_panel_with_nothing_in_common_shares_nothing(rng):
     values = [rng.poisson([0.1, 0.5, 3, 50], (40, 4)).cumsum(axis=0) % 5 for _ in range(60)]
     X = np.concatenate([windows(part.astype(float), 3) for part in values])

@@ -11,9 +11,10 @@ import numpy as np
 from ..core.alerts import warn
 from ..core.arguments import quoted
 from .calendar import is_calendar
+from .comovement import common_times
 from .design import CONTROL, Design
 from .order import FIRST, Order, recover_order
-from .panel import find_sharing
+from .panel import Sharing, find_sharing
 
 # Windows whose steps correlate above the first figure, while rows correlate below the second,
 # may have been shuffled.
@@ -41,7 +42,7 @@ def arranged(design: Design, *, horizon: int = 1, **known: Any) -> tuple[Design,
     advance = _advances(design, found, by_series, known.get("is_ordered", False))
     design = _timed(replace(design, horizon=horizon), advance)
     design = without_calendars(design, _follows_time(design, advance))
-    return _with_tested_sharing(design), found.rows[by_series]
+    return _with_tested_sharing(design, advance), found.rows[by_series]
 
 
 def further_rows(
@@ -64,12 +65,13 @@ def further_rows(
         found = recover_order(windows if evidence is None else evidence, rows)
     if found is None and training.sharing is None:
         return design
-    found = found or Order(given, np.full(len(rows), FIRST))
+    has_order, found = found is not None, found or Order(given, np.full(len(rows), FIRST))
     design = replace(design.subset(found.rows), series=found.series)
     if training.sharing is None:
         design = replace(design, times=_times(design, found.advance))
     else:
-        design = _with_tested_sharing(_timed(design, found.advance, training.sharing.columns))
+        design = _timed(design, found.advance, training.sharing.columns)
+        design = _with_tested_sharing(design, found.advance, has_order)
     design = design.subset(np.argsort(found.rows))
     return design.with_series(np.cumsum(np.diff(design.series, prepend=design.series[0]) != 0))
 
@@ -139,12 +141,18 @@ def _timed(design: Design, advance: np.ndarray, expected: np.ndarray | None = No
     )
 
 
-def _with_tested_sharing(design: Design) -> Design:
-    if design.sharing is None:
-        return design
-    columns = design.sharing.columns & (design.feature_of != CONTROL) & ~design.hidden
-    sharing = replace(design.sharing, columns=columns) if columns.any() else None
-    return replace(design, sharing=sharing)
+def _with_tested_sharing(design: Design, advance: np.ndarray, is_known: bool = False) -> Design:
+    """Only tested columns count. With ``is_known``, other rows have shown a common clock."""
+    assert design.times is not None
+    is_tested = (design.feature_of != CONTROL) & ~design.hidden
+    if design.sharing is not None and (columns := design.sharing.columns & is_tested).any():
+        return replace(design, sharing=replace(design.sharing, columns=columns))
+    segments, newest = np.cumsum(advance == FIRST) - 1, design.windows[design.rows, -1]
+    times = common_times(newest[:, is_tested], segments, design.times, design.stride)
+    if times is None and not is_known:
+        return replace(design, sharing=None)
+    times = design.times if times is None else times
+    return replace(design, times=times, sharing=Sharing.of_times(times, segments, len(is_tested)))
 
 
 def _may_be_shuffled(design: Design) -> bool:

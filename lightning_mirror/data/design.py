@@ -36,7 +36,7 @@ class Design:
     reasons not to trust the FDR. An ``identity`` stands in for the windows in the fingerprint.
 
     Once the rows are arranged, ``times`` is the step at which each stands: on a common clock if the
-    series have a ``sharing`` of columns, and else within its series. Consecutive rows are mostly
+    series have a ``sharing`` of inputs, and else within its series. Consecutive rows are mostly
     ``stride`` steps apart, and a row's target lies within ``horizon`` steps after its window.
     """
 

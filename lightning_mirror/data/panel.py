@@ -38,7 +38,7 @@ class Sharing:
         sources: (segments, columns), equal for segments that share the column.
         gains: (segments, columns), with a mean of 1 for each source.
         offsets: (segments, columns), with a mean of 0 for each source.
-        columns: marks the shared columns.
+        columns: marks the shared columns. There are none where the series only move together.
     """
 
     times: np.ndarray
@@ -47,6 +47,12 @@ class Sharing:
     gains: np.ndarray
     offsets: np.ndarray
     columns: np.ndarray
+
+    @classmethod
+    def of_times(cls, times: np.ndarray, segments: np.ndarray, n_columns: int) -> Sharing:
+        sources = np.arange(segments.max() + 1)[:, None].repeat(n_columns, axis=1)
+        gains = np.ones(sources.shape)
+        return cls(times, segments, sources, gains, 0 * gains, np.zeros(n_columns, dtype=bool))
 
     def subset(self, rows: np.ndarray | slice) -> Sharing:
         return replace(self, times=self.times[rows], segments=self.segments[rows])
