@@ -1,5 +1,7 @@
 """Inputs known ahead, events, and the advice where a table does not answer the question meant."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,6 +79,8 @@ def test_a_promotion_on_the_predicted_day_is_suggested_and_then_measured(shop, c
     assert {"promo", "y"} <= set(after.names)
     assert after.effects[0, -1] / shop.promo.std() == pytest.approx(70, abs=2)
     table = pd.read_csv("results/selection.csv").set_index("feature")
+    shown = re.search(r"([+\d.]+) for 1 against 0 on the predicted step", printed)
+    assert float(shown[1]) == pytest.approx(70, abs=5)
     assert "promo acts with no delay" in printed
     assert "y acts 1 day before" in printed
     assert (after.lags["promo"][0], table.found_by["promo"]) == ((0, 0), "linear mirror")

@@ -42,7 +42,7 @@ def cells(selection: Selection, features: np.ndarray) -> list[list[str]]:
 
 def _effects(selection: Selection, features: np.ndarray) -> list[str]:
     """A text column's effect is between two labels, and a group's is that of one column."""
-    names = selection.feature_names
+    names, ahead = selection.feature_names, selection.question.get("known_ahead", ())
     curves, texts = {curve.feature: curve for curve in selection.curves if curve.labels}, []
     for j in features:
         text = words.number(selection.effects[j].sum(), "+")
@@ -53,10 +53,21 @@ def _effects(selection: Selection, features: np.ndarray) -> list[str]:
             other = np.abs(gaps).argmax()
             labels = f"{curve.labels[other]!r} against {curve.labels[usual]!r}"
             text = f"{words.number(gaps[other], '+')} for {labels}"
+        elif names[j] in ahead and np.abs(selection.effects[j, ::-1]).argmax() == 0:
+            text = f"{_on_predicted_step(selection, j)} on the predicted step"
         elif selection.effect_columns and selection.effect_columns[j] != names[j]:
             text += f" for {words.label(names[j], selection.effect_columns[j])!r}"
         texts.append(text)
     return texts
+
+
+def _on_predicted_step(selection: Selection, feature: int) -> str:
+    """Summed over lags it can vanish: a day later it is taken out of the target's past again."""
+    for curve in selection.curves:
+        is_flag = len(curve.values) == 2 and np.allclose(curve.values, (0, 1), atol=1e-4)
+        if curve.feature == selection.feature_names[feature] and is_flag and not curve.lag:
+            return f"{words.number(curve.effects[1] - curve.effects[0], '+')} for 1 against 0"
+    return words.number(selection.effects[feature, -1], "+")
 
 
 def legend(selection: Selection) -> list[str]:
