@@ -90,7 +90,7 @@ def scan(
 
 def _times(design: Design, rows: np.ndarray) -> np.ndarray | None:
     """Each row's time step, numbered from 0, in a panel whose series share inputs."""
-    if getattr(design, "sharing", None) is None:
+    if design.sharing is None or design.times is None:
         return None
     return np.unique(design.times[rows], return_inverse=True)[1]
 

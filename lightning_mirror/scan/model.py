@@ -76,7 +76,10 @@ class Model:
         for other in self.of_other_copies(slot.term):
             self.drop(other)
         self.slots.append(slot)
-        self.put(slot, slot.term) if len(slot.term.knots) else self.refit(slot)
+        if len(slot.term.knots):
+            self.put(slot, slot.term)
+        else:
+            self.refit(slot)
 
     def put(self, slot: Slot, term: Term) -> None:
         """``term`` must have been fitted with the slot's cofactors."""

@@ -17,7 +17,9 @@ from .search import Search, null_score
 from .targets import FEW_OUTPUTS, Output
 from .terms import Term
 
-MAX_SEARCHES = 8
+# Bounds on the work and the memory.
+MAX_SEARCHES = 12
+OUTPUTS_A_SCREEN = 48
 MAX_ROUNDS = 7
 WHITENED_ROUNDS = 3
 # Above this autocorrelation of the residuals, the search goes on with whitened rows.
@@ -70,7 +72,7 @@ def fit_outputs(
 
 
 def _found(fits: dict[int, OutputFit]) -> set[Feature]:
-    return {f for fit in fits.values() for f, one in fit.support.items() if one.belief > 0.5}
+    return {f for fit in fits.values() for f, one in fit.support.items() if one.belief > 0.95}
 
 
 def _next_output(
@@ -82,14 +84,18 @@ def _next_output(
 ) -> int | None:
     """The output whose residuals a feature that is not yet found explains best, if any does."""
     places = [place for place in range(len(outputs)) if place not in fits]
-    residuals = [_residual(outputs, place, fits, plain)[None] for place in places]
-    screened = screen(Request(plain, [*residuals, *map(np.abs, residuals)], len(places)))
-    found = _found(fits)
-    tops = screened.tops[[feature not in found for feature in screened.answers]]
-    means, scales = tops.max(axis=0, initial=0).reshape(2, -1)
-    # The size of the residuals is the only sign of a product, but noise too is often uneven.
-    scores = np.maximum(means, scales / 4 * [not outputs[place].ahead for place in places])
-    return places[int(scores.argmax())] if scores.max() > null + 3 * N_SHAPES else None
+    found, scores = _found(fits), dict[int, float]()
+    for start in range(0, len(places), OUTPUTS_A_SCREEN):
+        some = places[start : start + OUTPUTS_A_SCREEN]
+        residuals = [_residual(outputs, place, fits, plain)[None] for place in some]
+        screened = screen(Request(plain, [*residuals, *map(np.abs, residuals)], len(some)))
+        tops = screened.tops[[feature not in found for feature in screened.answers]]
+        means, scales = tops.max(axis=0, initial=0).reshape(2, -1)
+        # The size of the residuals is the only sign of a product, but noise too is often uneven.
+        scales *= [0 if outputs[place].ahead else 1 / 4 for place in some]
+        scores |= zip(some, np.maximum(means, scales), strict=True)
+    best = max(places, key=scores.__getitem__)
+    return best if scores[best] > null + 3 * N_SHAPES else None
 
 
 def _residual(

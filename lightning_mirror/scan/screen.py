@@ -37,7 +37,8 @@ class Request(NamedTuple):
         responses: whitened (columns, rows) arrays. Each is scored by the sum over its columns.
         n_mean: how many of them, from the first, are single columns of plain residuals. To
             save time, the others are tested against the first two shapes alone.
-        stride: every so many rows are read. Only for rows that are not differenced.
+        stride: every so many rows are read. Only for rows that are neither weighted nor
+            differenced.
         shortlist: the copies to score, by the feature's number; all where it has no entry.
     """
 
@@ -122,9 +123,9 @@ class Screen:
         if not self.features:
             return []
         whitening, responses, n_mean, stride, shortlist = request
-        roots = None if whitening.roots is None else whitening.roots[::stride]
+        roots = whitening.roots
         if stride > 1:
-            whitening = Whitening(whitening.follows[::stride], None, roots)
+            whitening = Whitening(whitening.follows[::stride])
         columns = standardised(np.vstack(responses)[:, ::stride])
         adjoint = np.ascontiguousarray(whitening.adjoint(columns).T)
         key = (whitening.rho, stride, b"" if roots is None else roots.tobytes())

@@ -28,7 +28,7 @@ from .products import (
     parent_shapes,
     slot_for,
 )
-from .regression import AIC_PENALTY, PartialFit
+from .regression import AIC_PENALTY, PartialFit, standardised
 from .sample import Feature
 from .screen import N_SHAPES, Request, Screened, Screening
 from .terms import PIECES, USUAL_PIECES, Term, best_of, fit_all, new_term, refine, with_best_copy
@@ -68,6 +68,8 @@ class Search:
     def run(self, n_rounds: int) -> None:
         model, outside = self.model, list[Term]()
         n_rows, gain, is_rough = len(model.target), math.inf, not model.whitening.rho
+        # Every so many rows could miss all those that have weight.
+        stride = max(1, n_rows // ROUGH_ROWS) if model.whitening.roots is None else 1
         for number in range(n_rounds):
             follows_rough, is_rough = is_rough, is_rough and gain > ROUGH_GAIN and number < 2
             is_whole = follows_rough or gain > LARGE_GAIN
@@ -76,7 +78,7 @@ class Search:
             request = Request(
                 model.whitening,
                 self._responses(slots, parents),
-                stride=max(1, n_rows // ROUGH_ROWS) if is_rough else 1,
+                stride=stride if is_rough else 1,
                 shortlist=None if is_whole else self._shortlist(),
             )
             self.screened = self.screen(request)
@@ -152,12 +154,14 @@ class Search:
         return all(slot.term.score < score for slot in self.model.of_other_copies(term))
 
     def _add(self, term: Term) -> bool:
-        is_good = term.score > self._least(len(term.copies))
-        if is_good := is_good and self._exceeds_other_copies(term, term.score):
-            self.model.add(Slot(term))
-            for feature in term.copies:
-                self.model.score_copies(feature)
-        return is_good
+        if term.score <= self._least(len(term.copies)):
+            return False
+        if not self._exceeds_other_copies(term, term.score):
+            return False
+        self.model.add(Slot(term))
+        for feature in term.copies:
+            self.model.score_copies(feature)
+        return True
 
     def _add_terms(self) -> None:
         model, first_score = self.model, 0.0
@@ -220,11 +224,10 @@ class Search:
         """The best term of another feature or copy in the place of ``term``, if it comes near."""
         model, cofactors = self.model, self.model.cofactors(slot)
         if term.series.other:
+            pairs = [t for t in self._comovements(rest) if t.copies != term.copies]
             terms = [
-                replace(term, feature=t.feature, copy=t.copy, series=series)
-                for t in self._comovements(rest)
-                if (series := term.series._replace(other=t.series.other))
-                and t.copies != term.copies
+                replace(t, filter=term.filter, series=term.series._replace(other=t.series.other))
+                for t in pairs
             ]
         else:
             taken = {one.term.feature for p in model.products_of(slot) for one in p.factors}
@@ -307,12 +310,13 @@ class Search:
         slots = sorted(model.slots, key=lambda slot: slot.term.chi_squared)
         if len(slots) < 2:
             return
-        correlations = np.abs(np.corrcoef([slot.term.index for slot in slots]))
+        indices = standardised(np.array([slot.term.index for slot in slots]))
+        correlations = np.abs(indices @ indices.T) / len(model.target)
         for place, weak in enumerate(slots[:-1]):
             likeness = correlations[place, place + 1 :]
             strong = slots[place + 1 + int(likeness.argmax())]
             are_factors = any(weak in product.factors for product in model.products_of(strong))
-            if not likeness.max() > COLLINEAR or are_factors:
+            if likeness.max() < COLLINEAR or are_factors:
                 continue
             rest, cofactors = model.without(weak, strong), model.cofactors(strong)
             term = best_of([replace(strong.term, pieces=max(PIECES))], rest, cofactors)
