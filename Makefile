@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/installed
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-integrations: .venv-integrations/installed
 	.venv-integrations/bin/python -m pytest -q -n 2 --dist loadfile tests/integrations

@@ -23,6 +23,13 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def rough_impacts(monkeypatch):
+    """Impacts from a few rows. They take a quarter of a small fit, and most tests ignore them."""
+    monkeypatch.setattr("lightning_mirror.attribution.impact.N_ROWS", 50)
+    monkeypatch.setattr("lightning_mirror.attribution.impact.N_IDLE_ROWS", 25)
+
+
+@pytest.fixture
 def real_data():
     folder = Path(os.environ.get("LIGHTNING_MIRROR_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():

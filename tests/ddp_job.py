@@ -4,15 +4,18 @@ import multiprocessing
 import os
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
+import torch._dynamo  # An optimiser imports it, which each forked rank would do again.
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from lightning_mirror import MirrorDataModule, MirrorSelector, SequenceModel
+from lightning_mirror.gate.gate import Gate
 
 from .helpers import trainer
-from .scripts import ConvClassifier, class_tensors, loader, tensors
+from .scripts import ConvClassifier, Flat, class_tensors, loader, tensors
 from .sharing_job import work
 
 N_ROWS = 811
@@ -55,7 +58,7 @@ class TalksInItsHook(ConvClassifier):
 def alone(strategy):
     """The selector alone, and a hook that all ranks must call equally often."""
     selector, model = (
-        MirrorSelector(0.2, training="mirrored", channels_first=True, seed=None),
+        MirrorSelector(0.2, training="mirrored", n_draws=1, channels_first=True, seed=None),
         TalksInItsHook(),
     )
     run = trainer(selector, max_epochs=3, devices=2, strategy=strategy)
@@ -85,7 +88,21 @@ def untouched(strategy):
     selector.selection.save("parent.json")
 
 
+def gate_without_scan(**options):
+    """Whole-batch steps, so two ranks see the rows that one process does."""
+    torch.manual_seed(0)
+    data = MirrorDataModule.wrap(loader(batch_size=400), n_decoys=2, optimise_g=False)
+    with patch.object(Gate, "start"):
+        run = trainer(MirrorSelector(0.2, n_draws=1), max_epochs=30, **options)
+        run.fit(Flat(), datamodule=data)
+    return data.gate_weights
+
+
 def job(strategy, scenario):
+    if scenario == "gate":
+        return torch.save(gate_without_scan(devices=2, strategy=strategy), "gate.pt")
+    if scenario == "spawned":
+        strategy, scenario = "ddp_spawn", "wrapped"
     if scenario == "untouched":
         return untouched(strategy)
     if scenario == "alone":
@@ -98,9 +115,9 @@ def job(strategy, scenario):
     elif scenario == "arrays":
         data, model = MirrorDataModule(*tensors(N_ROWS), seed=None), SequenceModel(12, "mlp")
         extra = [ModelCheckpoint(".", monitor="val_loss")]
-    selector = MirrorSelector(0.2, weights="best" if extra else "last")
+    selector = MirrorSelector(0.2, n_draws=2, weights="best" if extra else "last")
     options = {"devices": 2, "strategy": strategy, "enable_checkpointing": bool(extra)}
-    run = trainer(selector, Record(selector), *extra, max_epochs=5, **options)
+    run = trainer(selector, Record(selector), *extra, max_epochs=3, **options)
     run.fit(model, datamodule=data)
     if run.is_global_zero:
         snapshot("parent", selector, data)

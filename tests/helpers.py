@@ -31,7 +31,8 @@ def trainer(*callbacks, max_epochs=6, **options):
 
 
 def fitted(data, model=None, trainer_options=None, **selector_options):
-    selector = MirrorSelector(**{"fdr": 0.2, "filename": None, "verbose": False} | selector_options)
+    usual = {"fdr": 0.2, "n_draws": 2, "filename": None, "verbose": False}
+    selector = MirrorSelector(**usual | selector_options)
     if model is None:
         model = SequenceModel(data.n_inputs, task=data.task, n_outputs=data.n_outputs)
     trainer(selector, **trainer_options or {}).fit(model, datamodule=data)
@@ -43,6 +44,15 @@ def easy_data(**options):
 
 
 def assert_finds_the_drivers(selection):
+    """The scan alone would select them, so the model must also be seen to use them."""
+    assert_selects_the_drivers(selection)
+    sizes = np.abs(selection.effects[:N_TRUE])
+    newest, older = sizes[:, -1], sizes[:, :-1]
+    assert newest.min() > 0.3 * newest.max(), "the model has not learnt each driver"
+    assert not older.size or newest.min() > 1.5 * older.mean(), "the model has not learnt the step"
+
+
+def assert_selects_the_drivers(selection):
     assert set(np.argsort(-selection.statistics)[:N_TRUE]) == set(range(N_TRUE))
     assert selection.mask[:N_TRUE].all()
     assert selection.mask[N_TRUE:].sum() <= MOST_FALSE, f"too many false in {selection.names}"

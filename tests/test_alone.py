@@ -17,8 +17,9 @@ from lightning_mirror import MirrorDataModule, MirrorSelector, MirrorWarning, Se
 from .helpers import QUIET, assert_finds_the_drivers, trainer
 from .scripts import Base, Data, Flat, loader, tensors
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 wrap = MirrorDataModule.wrap
-mirrored = partial(MirrorSelector, training="mirrored")
+mirrored = partial(MirrorSelector, training="mirrored", n_draws=1)
 
 
 def fit(make_model=Flat, selector=None, callbacks=(), epochs=3, **arguments):
@@ -101,7 +102,7 @@ def test_checkpoints_resume_with_or_without_wrap(is_wrapped):
     whole = fit(callbacks=[saving], **data(is_wrapped[0]))[0].selection
     resumed = fit(**data(is_wrapped[1]), ckpt_path="epoch=1.ckpt", weights_only=True)[0].selection
     assert resumed.statistics == pytest.approx(whole.statistics, abs=1e-5)
-    again = MirrorSelector(0.2).select(Flat(), loader(), ckpt_path="epoch=2.ckpt")
+    again = MirrorSelector(0.2, n_draws=1).select(Flat(), loader(), ckpt_path="epoch=2.ckpt")
     assert again.statistics == pytest.approx(whole.statistics, abs=1e-5)
 
 

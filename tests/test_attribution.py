@@ -14,6 +14,8 @@ from lightning_mirror.attribution.task import Task, explainable
 
 from .helpers import assert_finds_the_drivers, easy_data, easy_problem, fitted
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
+
 
 def bent(x):
     a, b, c = x[:, -1].unbind(1)

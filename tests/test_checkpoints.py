@@ -12,6 +12,7 @@ from lightning_mirror import MirrorDataModule, MirrorSelector, MirrorWarning, Se
 from .helpers import assert_finds_the_drivers, trainer
 from .scripts import Data, Lstm, loader
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 wrap = MirrorDataModule.wrap
 
 

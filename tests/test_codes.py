@@ -11,6 +11,7 @@ from lightning_mirror import MirrorDataModule, MirrorWarning
 from .helpers import fitted
 from .scripts import Base, Embedding, Flat, coded_rows, loader, tensors
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 wrap = MirrorDataModule.wrap
 
 

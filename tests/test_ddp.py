@@ -13,7 +13,7 @@ from lightning_mirror import MirrorDataModule, MirrorSelector, Selection
 from lightning_mirror.core.ranks import Ranks
 
 from .conftest import ROOT
-from .ddp_job import wrapped
+from .ddp_job import gate_without_scan, wrapped
 from .helpers import assert_finds_the_drivers, fitted
 from .scripts import ConvClassifier, Lstm, class_tensors, loader
 from .sharing_job import ROOMS, started
@@ -35,7 +35,7 @@ def launch(*arguments, folder=None):
 @pytest.fixture(scope="module")
 def forked_jobs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("forked")
-    scenarios = ("wrapped", "alone", "untouched", "sharing", "arrays", "failure")
+    scenarios = ("wrapped", "spawned", "gate", "alone", "untouched", "sharing", "arrays", "failure")
     result = launch("-m", "tests.ddp_job", "ddp_notebook", *scenarios, folder=folder)
     assert result.returncode == 0, result.stderr
     return folder
@@ -46,8 +46,9 @@ def job(request, monkeypatch):
     """Gives a job's outcome, and leaves the test in the folder of its files."""
 
     def outcome(strategy, scenario):
-        if strategy != "ddp_notebook":
+        if strategy == "ddp":
             return launch("-m", "tests.ddp_job", strategy, scenario)
+        scenario = "spawned" if strategy == "ddp_spawn" else scenario
         monkeypatch.chdir(request.getfixturevalue("forked_jobs") / scenario)
         code, *texts = (Path(name).read_text() for name in ("returncode", "stdout", "stderr"))
         return subprocess.CompletedProcess(scenario, int(code), *texts)
@@ -69,9 +70,19 @@ def assert_all_agree(result):
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn", "ddp_notebook"])
 def test_ranks_and_parent_agree_with_one_process(strategy, job):
     selection = assert_all_agree(job(strategy, "wrapped"))
-    alone = MirrorSelector(0.2).select(ConvClassifier(), data := wrapped(), ckpt_path="final.ckpt")
+    alone = MirrorSelector(0.2, n_draws=2).select(
+        ConvClassifier(), data := wrapped(), ckpt_path="final.ckpt"
+    )
     assert alone.statistics == pytest.approx(selection.statistics, abs=1e-5)
     assert torch.equal(wrapped(n_decoys=5).redraw(data.seed).mirrored(), torch.load("rank1.pt")[0])
+
+
+def test_the_gate_learns_from_the_rows_of_both_ranks(job):
+    result = job("ddp_notebook", "gate")
+    assert result.returncode == 0, result.stderr
+    shared = torch.load("gate.pt")
+    assert (shared[0, :6] - shared[1:, :6].amax(dim=0)).mean() > 0.2
+    torch.testing.assert_close(shared, gate_without_scan(), atol=1e-3, rtol=0)
 
 
 def test_the_selector_alone_with_a_hook_that_talks_to_the_other_rank(job):

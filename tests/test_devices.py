@@ -11,6 +11,7 @@ from . import pretend
 from .helpers import QUIET, assert_finds_the_drivers, easy_problem
 from .scripts import Embedding, Flat, coded_rows, loader
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 # By torch's notes on use_deterministic_algorithms, and its list of what MPS lacks.
 UNSAFE = {"median", "nanmedian", "kthvalue", "cumsum", "histc", "bincount", "put", "mode"}
 UNSAFE |= {"linalg_eigh", "linalg_qr", "linalg_svd", "cholesky_inverse"}

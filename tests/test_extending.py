@@ -3,6 +3,7 @@
 import sys
 from types import ModuleType
 
+import pytest
 import torch
 
 from lightning_mirror import MirrorSelector
@@ -14,6 +15,8 @@ from lightning_mirror.plugin.sources.registry import ADAPTERS
 
 from .helpers import assert_finds_the_drivers, trainer
 from .scripts import Flat, loader, tensors
+
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 
 
 def selection_of(model, train, **options):

@@ -26,14 +26,18 @@ from .helpers import (
     trainer,
 )
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 
-@pytest.mark.parametrize("backbone", ["gru", "lstm", "transformer", "mlp"])
-@pytest.mark.parametrize("n_classes", [0, 2, 3])
+
+# The task only changes the head and the loss, which all backbones share.
+@pytest.mark.parametrize(
+    ("backbone", "n_classes"), [("gru", 0), ("gru", 3), ("lstm", 2), ("transformer", 0), ("mlp", 3)]
+)
 def test_each_backbone_and_task(backbone, n_classes):
     X, y = easy_problem(n=600)
     if n_classes:
         y = np.array(["low", "mid", "top"])[np.digitize(y, [-1, 1][: n_classes - 1])]
-    selection = select_features(X, y, model=backbone, fdr=0.2, max_epochs=6)
+    selection = select_features(X, y, model=backbone, fdr=0.2, max_epochs=5, n_draws=2)
     assert_finds_the_drivers(selection)
     assert selection.diagnostics.skill > 0.2
 
@@ -58,17 +62,17 @@ def test_effects_are_signed_and_by_lag():
 def test_even_effects_are_found_by_default_and_missed_by_the_mean():
     X, y, truth = even_design(seed=2000)
     data = MirrorDataModule(X, y)
-    selector, model = fitted(data, trainer_options={"max_epochs": 20}, fdr=0.1)
+    selector, model = fitted(data, trainer_options={"max_epochs": 10}, fdr=0.1)
     assert selector.selection.mask[truth].mean() >= 0.9
-    by_mean = MirrorSelector(statistic="mean").select(model, data).statistics
+    by_mean = MirrorSelector(statistic="mean", n_draws=2).select(model, data).statistics
     assert np.median(by_mean[truth]) < 0.2 * np.median(selector.selection.statistics[truth])
 
 
 def test_several_decoys_find_a_few_drivers():
     X, _ = easy_problem(n=600, p=15)
     y = X[:, -1, :3].sum(axis=1) + np.random.default_rng(1).standard_normal(600)
-    assert "n_decoys" in str(select_features(X, y, n_decoys=1, max_epochs=4))
-    assert select_features(X, y, max_epochs=4).mask[:3].all()
+    assert "n_decoys" in str(select_features(X, y, n_decoys=1, max_epochs=1))
+    assert select_features(X, y, max_epochs=1).mask[:3].all()
 
 
 def test_noise_is_flagged_as_unpredictable(rng):
@@ -79,13 +83,13 @@ def test_noise_is_flagged_as_unpredictable(rng):
 
 def test_a_seed_fixes_the_selection_and_global_state_is_untouched():
     states = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
-    first, again, other = (fitted(easy_data(seed=s))[0].selection for s in (3, 3, 4))
+    short = {"max_epochs": 1}
+    first, again, other = (fitted(easy_data(seed=s), None, short)[0].selection for s in (3, 3, 4))
     assert first == again
     assert not np.allclose(first.statistics, other.statistics)
-    options = {"max_epochs": 2, "model": "mlp", "model_options": {"dropout": 0.3}}
-    assert select_features(*easy_problem(), **options) == select_features(
-        *easy_problem(), **options
-    )
+    options = short | {"model": "mlp", "model_options": {"dropout": 0.3}, "n_draws": 1}
+    first, again = (select_features(*easy_problem(200, 6), **options) for _ in range(2))
+    assert first == again
     assert torch.equal(states[0], torch.get_rng_state())
     np.testing.assert_array_equal(states[1], np.random.get_state()[1])
     assert states[2] == random.getstate()
@@ -104,14 +108,14 @@ def test_groups_and_controls(gate):
 
 
 def test_runs_are_combined_on_one_fit():
-    selection = select_features(*easy_problem(), n_runs=3, fdr=0.2, max_epochs=5)
+    selection = select_features(*easy_problem(), n_runs=3, fdr=0.2, max_epochs=2, n_draws=1)
     assert selection.n_runs == 3
     assert_finds_the_drivers(selection)
     assert (selection.frequency[:6] == 1).all()
 
 
 def test_check_fdr_scores_planted_signals():
-    result = check_fdr(easy_problem(n=600, p=18)[0], fdr=0.2, n_trials=3, max_epochs=8)
+    result = check_fdr(easy_problem(n=600, p=18)[0], fdr=0.2, n_trials=3, max_epochs=2)
     assert (result.n_true, len(result.powers)) == (6, 3)
     assert result.power > 0.6
     assert f"FDR {result.fdr:.3f}" in str(result)
@@ -123,9 +127,9 @@ def test_column_types_flat_inputs_and_several_targets():
     scaled = X[:, :6] / X[:, :6].std(axis=0)
     y = np.column_stack([scaled[:, :3].sum(axis=1), scaled[:, 3:].sum(axis=1)])
     X[:, 2] = 1e9 + X[:, 2] * 1e-3
-    assert_finds_the_drivers(select_features(torch.as_tensor(X), y, fdr=0.2, max_epochs=8))
+    assert_finds_the_drivers(select_features(torch.as_tensor(X), y, fdr=0.2, max_epochs=4))
     counts = np.round(2 * easy_problem()[0]).astype(np.int8)
-    selection = select_features(counts, counts[:, -1, :6].sum(axis=1), fdr=0.2, max_epochs=6)
+    selection = select_features(counts, counts[:, -1, :6].sum(axis=1), fdr=0.2, max_epochs=3)
     assert_finds_the_drivers(selection)
 
 
@@ -133,7 +137,7 @@ def test_constant_and_duplicated_columns_are_named_and_skipped():
     X, y = easy_problem()
     X[:, :, 10], X[:, :, 11] = 4.0, 32 - 1.8 * X[:, :, 0]
     with pytest.warns(MirrorWarning) as caught:
-        selection = select_features(X, y, fdr=0.2, max_epochs=6)
+        selection = select_features(X, y, fdr=0.2, max_epochs=3)
     assert "'x10'" in str(caught[0].message)
     assert "'x11' duplicates 'x0'" in selection.notes[1]
     assert_finds_the_drivers(selection)

@@ -3,7 +3,13 @@ import torch
 
 from lightning_mirror import MirrorDataModule
 from lightning_mirror.gate.gate import weighted_sum, weights_gradient
-from lightning_mirror.gate.rule import BASE_OPENING, FLOOR_SHARE, GateRule, GateState
+from lightning_mirror.gate.rule import (
+    BASE_OPENING,
+    FLOOR_SHARE,
+    GateRule,
+    GateState,
+    exploring_opening,
+)
 
 from .scripts import tensors
 
@@ -19,9 +25,9 @@ def problem():
     return copies, copies[:, 0, 0] + torch.randn(ROWS, generator=generator), start
 
 
-def trained(copies, y, start, n_steps, total_steps):
+def trained(copies, y, start, n_steps, total_steps, opening=0):
     generator = torch.Generator().manual_seed(1)
-    rule, state = GateRule(ROWS, 1.0), GateState.first(start)
+    rule, state = GateRule(ROWS, 1.0, opening > 0), GateState.first(start, opening)
     slopes = torch.zeros(FEATURES, requires_grad=True)
     optimiser = torch.optim.Adam([slopes], lr=0.005)
     for step in range(1, n_steps + 1):
@@ -45,6 +51,21 @@ def test_a_missed_effect_opens_its_gate_and_the_other_gates_tie(total_steps):
     assert weights.sum(dim=0).max() <= 1 + 1e-6
 
 
+def test_gates_explore_only_where_the_scan_explains_little_and_rows_are_independent():
+    assert exploring_opening(explained=0.1, inflation=1, n_features=20) == 1
+    assert 0.1 < exploring_opening(0.3, 1, 20) < 1
+    assert 0.1 < exploring_opening(0.1, 1, 100) < 0.5
+    assert exploring_opening(0.5, 1, 20) == exploring_opening(0.1, 4, 20) == 0
+
+
+def test_an_exploring_gate_finds_a_weak_effect_that_the_prior_would_keep_shut():
+    copies, y, start = problem()
+    y = y - 0.85 * copies[:, 0, 0]
+    held, explored = (trained(copies, y, start, 100, 500, opening)[:, 0] for opening in (0, 1))
+    assert (held == held[0]).all()
+    assert explored[0] > explored[1:].max() + 0.1
+
+
 def test_exchanging_copies_exchanges_their_weights():
     copies, y, start = problem()
     order = [2, 3, 1, 0]
@@ -52,9 +73,13 @@ def test_exchanging_copies_exchanges_their_weights():
     torch.testing.assert_close(exchanged, trained(copies, y, start, 150, 150)[order])
 
 
-def test_rows_that_are_not_learnt_from_get_the_same_mix_by_the_short_way():
-    mirroring = MirrorDataModule(*tensors(), n_decoys=3).mirroring
-    run, rows = mirroring.started(), torch.tensor([5, 0, 77, 5])
+@pytest.fixture(scope="module")
+def run():
+    return MirrorDataModule(*tensors(), n_decoys=3).mirroring.started()
+
+
+def test_rows_that_are_not_learnt_from_get_the_same_mix_by_the_short_way(run):
+    rows = torch.tensor([5, 0, 77, 5])
     weights = run.mixer.column_weights()
     assert (weights != weights[0]).any(dim=0).sum() > 0
     weights[:, -1] = 0.02
@@ -74,8 +99,8 @@ def test_the_gates_gradient_is_that_of_autograd():
     ("n_steps", "n_epochs", "n_updates"),
     [(200, 10, 200), (1000, 20, 250), (5000, 100, 1000), (2000, 2, 2000)],
 )
-def test_a_long_fit_updates_the_gate_on_steps_spread_over_every_epoch(n_steps, n_epochs, n_updates):
-    mixer = MirrorDataModule(*tensors(), n_decoys=2).mirroring.started().mixer
+def test_a_long_fit_updates_the_gate_on_steps_all_over_it(n_steps, n_epochs, n_updates, run):
+    mixer = run.mixer
     mixer.pace(n_steps, n_epochs)
     is_due = torch.zeros(n_steps, dtype=torch.bool)
     for step in range(n_steps):

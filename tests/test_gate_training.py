@@ -10,11 +10,19 @@ from lightning.pytorch.plugins import MixedPrecision
 from lightning_mirror import MirrorDataModule, MirrorSelector
 from lightning_mirror.gate.gate import Gate
 
-from .helpers import N_TRUE, assert_finds_the_drivers, trainer
+from .helpers import N_TRUE, assert_finds_the_drivers, fitted, trainer
 from .scripts import Flat, loader
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 
-def trained(kind=Flat, batch_size=25, callbacks=(), ckpt_path=None, **options):
+
+class Net(Flat):
+    def __init__(self):
+        super().__init__()
+        self.head.weight.data.fill_(0.01)
+
+
+def trained(kind=Net, batch_size=25, callbacks=(), ckpt_path=None, **options):
     """The gate's weights and the selection."""
     torch.manual_seed(0)
     data = MirrorDataModule.wrap(loader(batch_size=batch_size), n_decoys=2, optimise_g=False)
@@ -36,23 +44,23 @@ def plain():
     return trained()[0]
 
 
-class LargeLoss(Flat):
+class LargeLoss(Net):
     def loss(self, batch):
         return 1000 * super().loss(batch)
 
 
-class CopiesItsBatch(Flat):
+class CopiesItsBatch(Net):
     def loss(self, batch):
         return super().loss(copy.deepcopy(batch))
 
 
-class EditsItsInput(Flat):
+class EditsItsInput(Net):
     def loss(self, batch):
         batch[0].clamp_(-9, 9)
         return super().loss(batch)
 
 
-class TwoManualPasses(Flat):
+class TwoManualPasses(Net):
     def __init__(self):
         super().__init__()
         self.automatic_optimization = False
@@ -75,7 +83,7 @@ SAME_UPDATES = {
     "manual optimisation": (lambda: {"kind": TwoManualPasses}, 1e-3),
     "a copied batch": (lambda: {"kind": CopiesItsBatch}, 1e-5),
     "an edit in place": (lambda: {"kind": EditsItsInput}, 1e-5),
-    "compiled": (lambda: {"kind": lambda: torch.compile(Flat(), backend="eager")}, 1e-5),
+    "compiled": (lambda: {"kind": lambda: torch.compile(Net(), backend="eager")}, 1e-5),
     "64-true": (lambda: {"precision": "64-true"}, 1e-3),
     "16-mixed": (loss_scaling, 0.02),
     "bf16-mixed": (lambda: {"precision": "bf16-mixed"}, 0.03),
@@ -107,6 +115,17 @@ def test_neither_clipping_nor_a_closure_reaches_the_gate():
     expected = trained(Exact)[0]
     assert_same_gate(trained(Exact, gradient_clip_val=1e-3)[0], expected, 1e-6)
     assert_same_gate(trained(lambda: Exact(torch.optim.LBFGS))[0], expected, 1e-3)
+
+
+def test_an_untrained_model_does_not_pass_for_one_that_finds_the_drivers():
+    class Frozen(Flat):
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), lr=0)
+
+    torch.manual_seed(0)
+    selector, _ = fitted(MirrorDataModule.wrap(loader()), Frozen(), {"max_steps": 3})
+    with pytest.raises(AssertionError, match="model has not learnt"):
+        assert_finds_the_drivers(selector.selection)
 
 
 def test_a_gate_that_explores_resumes_where_it_was(plain):

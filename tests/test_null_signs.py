@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.scan_only import scan_only
 from lightning_mirror import MirrorDataModule, MirrorSelector, Selection, SequenceModel
+from lightning_mirror.engine.explanation import Explanation
 from lightning_mirror.simulate import windows
 
 LEVEL = 0.2
@@ -201,7 +202,9 @@ def pooled_checks(outcomes):
     yield mean - 2 * error <= LEVEL, f"the FDR is {mean:.3f} ± {error:.3f}"
 
 
-def test_null_features_win_no_more_often_than_their_decoys():
+def test_null_features_win_no_more_often_than_their_decoys(monkeypatch):
+    # Skill, impacts and lags come after the statistics, and are not read here.
+    monkeypatch.setattr(Explanation, "with_model", lambda _, selection, *__: selection)
     outcomes = {case.__name__: [run(case, seed) for seed in range(N_RUNS)] for case in CASES}
     findings = {name: list(checks(some)) for name, some in outcomes.items()}
     findings["all"] = list(pooled_checks([one for some in outcomes.values() for one in some]))

@@ -14,6 +14,7 @@ from lightning_mirror.simulate import windows
 from .helpers import assert_finds_the_drivers, fitted
 from .scripts import Base, tensors
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 wrap = MirrorDataModule.wrap
 N_STEPS = 5
 

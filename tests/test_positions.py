@@ -14,6 +14,7 @@ from lightning_mirror import MirrorSelector, MirrorWarning
 from lightning_mirror.gate.positions import learn_from_last
 from lightning_mirror.plugin.runs import quiet_trainer
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 N_STEPS = 6
 
 

@@ -49,6 +49,7 @@ from .test_release_api import (
 )
 from .test_release_checkpoints import LOADED, RESUMED, assert_same_selection
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 TABLE = """bare.csv --target 5 --no-header --table 1 --time 1 --time 2 --series 3 --keep 2
     --missing-codes 4=99 --model linear --fdr 0.5 --n-decoys auto --no-holdout --groups auto
     --group 6 7 --traceback"""

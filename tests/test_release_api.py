@@ -44,6 +44,7 @@ from lightning_mirror.attribution import shap_derivatives
 
 from .stored.release_interface import FOLDER, parameters
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 RELEASE, SECOND_RELEASE = (
     json.loads((folder / "interface.json").read_text())
     for folder in (FOLDER, FOLDER.with_name("release_0_2"))

@@ -11,6 +11,7 @@ from lightning_mirror import MirrorDataModule, Selection, SequenceModel
 
 from .stored.release_runs import FOLDER, RUNS, SEED, linear_problem, outputs, some_decoys
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 # As shares of the largest value. Rounding grows as training goes on.
 LOADED, RESUMED = 0.005, 0.02
 

@@ -26,6 +26,7 @@ from lightning_mirror import (
 from .helpers import assert_finds_the_drivers, easy_problem, fitted, trainer
 from .scripts import Flat, loader, tensors
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 wrap = MirrorDataModule.wrap
 
 

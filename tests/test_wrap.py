@@ -6,7 +6,6 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from lightning.pytorch import strategies
-from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, Subset, TensorDataset
 
@@ -19,6 +18,7 @@ from . import scripts
 from .helpers import QUIET, assert_finds_the_drivers, fitted, trainer
 from .scripts import Data, Lstm, loader, tensors
 
+pytestmark = pytest.mark.usefixtures("rough_impacts")
 wrap = MirrorDataModule.wrap
 
 
@@ -119,71 +119,16 @@ def test_batch_hooks_run_in_training_and_in_attribution(hook, on_module):
 
     model = type("M", (Strict,), {hook: shift} if on_module else {})()
     inner = type("D", (Data,), {} if on_module else {hook: shift})(offset=100.0)
-    assert_finds_the_drivers(selection_of(wrap(inner), model))
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"accumulate_grad_batches": 2, "gradient_clip_val": 0.01, "max_epochs": 10},
-        {"precision": "bf16-mixed"},
-        {"precision": "bf16-true"},
-        {"precision": "64-true"},
-    ],
-    ids=str,
-)
-def test_the_gate_trains_under_trainer_options(options):
-    data = wrap(loader())
-    assert_finds_the_drivers(selection_of(data, Dense(), options))
-    weights = data.gate_weights[:, :6]
-    assert (weights[0] > weights[1:].amax(dim=0) + 0.3).all()
+    assert_finds_the_drivers(selection_of(wrap(inner), model, {"max_epochs": 2}))
 
 
 class Dense(scripts.Base):
-    def __init__(self, unit=1.0):
+    def __init__(self):
         super().__init__()
-        self.unit, self.net = unit, nn.Sequential(nn.Flatten(), nn.Linear(36, 1), nn.Flatten(0))
+        self.net = nn.Sequential(nn.Flatten(), nn.Linear(36, 1), nn.Flatten(0))
 
     def forward(self, x):
         return self.net(x)
-
-    def loss(self, batch):
-        return self.unit * super().loss(batch)
-
-
-def gate_after(batch_size=25, unit=1.0, **options):
-    torch.manual_seed(0)
-    data = wrap(loader(batch_size=batch_size))
-    fitted(data, Dense(unit), {"max_epochs": 2} | options)
-    return data.gate_weights
-
-
-def test_the_gate_ignores_loss_scale_accumulation_and_gradient_scaling():
-    plain = gate_after()
-    scaler = torch.amp.GradScaler("cpu", init_scale=8.0, growth_interval=5)
-    scaled = MixedPrecision("16-mixed", "cpu", scaler)
-    torch.testing.assert_close(gate_after(unit=1000.0), plain, atol=1e-3, rtol=0)
-    torch.testing.assert_close(gate_after(5, accumulate_grad_batches=5), plain, atol=1e-3, rtol=0)
-    torch.testing.assert_close(gate_after(plugins=[scaled]), plain, atol=0.03, rtol=0)
-
-
-def test_manual_optimisation_and_a_step_that_edits_its_input():
-    class Manual(Lstm):
-        def __init__(self):
-            super().__init__()
-            self.automatic_optimization = False
-
-        def training_step(self, batch, batch_idx):
-            batch[0].clamp_(-3, 3)
-            self.optimizers().zero_grad()
-            self.manual_backward(self.loss(batch))
-            self.optimizers().step()
-
-    assert_finds_the_drivers(selection_of(wrap(loader()), Manual()))
-
-
-def test_a_compiled_model():
-    assert_finds_the_drivers(selection_of(wrap(loader()), torch.compile(Dense(), backend="eager")))
 
 
 def test_no_forward_or_one_by_name_or_function():
@@ -194,12 +139,14 @@ def test_no_forward_or_one_by_name_or_function():
             return nn.functional.mse_loss(self.net(batch[0]), batch[1])
 
     for forward in (None, "net", lambda module, batch: module.net(batch[0])):
-        assert_finds_the_drivers(selection_of(wrap(loader()), Bare(), forward=forward))
+        assert_finds_the_drivers(
+            selection_of(wrap(loader()), Bare(), {"max_epochs": 2}, forward=forward)
+        )
 
 
 def test_refit_on_real_selected_features():
     data = wrap(Data(offset=1.0))
-    selection = selection_of(data, Lstm())
+    selection = selection_of(data, Lstm(), {"max_epochs": 2})
     selected = data.unmirrored(selection)
     run = trainer(max_epochs=3)
     run.fit(Lstm(selected.n_features), datamodule=selected)
@@ -219,8 +166,8 @@ def test_the_older_namespace():
     assert isinstance(wrap(inner), legacy.MirrorDataModule)
     own = legacy.MirrorDataModule(*tensors()), legacy.SequenceModel(12)
     for data, module in ((legacy.MirrorDataModule.wrap(inner), model), own):
-        selector = legacy.MirrorSelector(0.2)
-        pl.Trainer(max_epochs=6, callbacks=[selector], **QUIET).fit(module, datamodule=data)
+        selector = legacy.MirrorSelector(0.2, n_draws=1)
+        pl.Trainer(max_epochs=3, callbacks=[selector], **QUIET).fit(module, datamodule=data)
         assert_finds_the_drivers(selector.selection)
 
 

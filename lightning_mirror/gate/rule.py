@@ -48,8 +48,8 @@ ADAM_BETAS = (0.9, 0.99)
 EXPLAINED_ENOUGH = 0.4
 # More open features than this would only be overfitted.
 MOST_EXPLORED = 30
-# The penalty rises between these shares of the fit, or of this many updates if the fit is longer.
-PHASE_IN, MOST_EXPLORING_UPDATES = (0.3, 0.7), 1000
+# The penalty rises between these shares of the fit, whose length is taken to be within this range.
+PHASE_IN, EXPLORING_UPDATES = (0.3, 0.7), (250, 1000)
 
 
 class GateState(NamedTuple):
@@ -118,9 +118,8 @@ class GateRule:
     def _phase_in(self, step: int, total_steps: float) -> float:
         if not self.explores:
             return 1.0
-        return (
-            float(np.interp(step / min(total_steps, MOST_EXPLORING_UPDATES), PHASE_IN, (0, 1))) ** 2
-        )
+        share = step / np.clip(total_steps, *EXPLORING_UPDATES)
+        return float(np.interp(share, PHASE_IN, (0, 1))) ** 2
 
 
 def learning_rate(n_features: int, total_steps: float) -> float:
