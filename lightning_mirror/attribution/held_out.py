@@ -74,8 +74,9 @@ class HeldOutRows:
         if order is not None:
             rows, series = order.rows, order.series
         # Where series share inputs, their rows at one time are one observation.
-        is_shared = design.sharing is not None
-        times = design.times[rows] if is_shared else np.arange(len(rows))
+        times = np.arange(len(rows))
+        if design.sharing is not None and design.times is not None:
+            times = design.times[rows]
         follows = np.diff(series, prepend=series[0] - 1) == 0
         # A library's windows are known to overlap, though their repeated steps hide it.
         do_overlap = order is not None or design.times is not None

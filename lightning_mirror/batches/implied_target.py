@@ -65,7 +65,8 @@ def _joined(parts: list[tuple[Tensor, Tensor]], n_rows: int, rescale: bool = Tru
     whole = torch.zeros(n_rows, *shape, dtype=torch.float64)
     for rows, part in parts:
         size = part[0].abs().sum() if rescale and len(rows) > 1 else 0
-        whole[(rows, *map(slice, part.shape[1:]))] = part / size if size else part
+        place: tuple[Tensor | slice, ...] = (rows, *map(slice, part.shape[1:]))
+        whole[place] = part / size if size else part
     return whole
 
 
@@ -89,7 +90,8 @@ def _roots(
     blocks: Blocks, n_rows: int, given: Tensor | None, may_be_bounded: bool
 ) -> tuple[Tensor, Tensor]:
     """(rows, outputs) of values and of weights."""
-    values, weights, is_free, known = [], [], None, None
+    values: list[tuple[Tensor, Tensor]] = []
+    weights, is_free, known = [], None, None
     for rows, gradient in blocks():
         slope = gradient(CONSTANT)
         if is_free is None or is_free.shape != slope.shape[1:]:
@@ -154,7 +156,9 @@ def _root(
     return torch.where(is_unbounded.any(dim=0), guess, middle.sinh())
 
 
-def _sources(values: Tensor, weights: Tensor, given: Tensor, needs_all: bool) -> list[int] | None:
+def _sources(
+    values: Tensor, weights: Tensor, given: Tensor, *, needs_all: bool
+) -> list[int] | None:
     """For each output, the column of ``given`` that it repeats on the counted rows; or -1."""
     given, found = given.double(), []
     for output in range(values.shape[1]):

@@ -61,11 +61,12 @@ class Ranks:
         """Run ``work`` on rank 0 alone, and give every rank its result."""
         if self.world_size == 1:
             return work()
-        outcome, failure = [(None, None)], None
+        outcome: list[Any] = [(None, None)]
+        failure = None
         if self.rank == 0:
             outcome[0], failure = _attempt(work)
         dist.broadcast_object_list(outcome, 0)
-        return _checked(outcome, failure)[0]  # type: ignore[no-any-return]
+        return _checked(outcome, failure)[0]
 
     def share_of(self, items: Sequence[Item]) -> list[Item]:
         """This rank's, when they are dealt out in turn."""

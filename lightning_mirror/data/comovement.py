@@ -50,7 +50,7 @@ def common_times(
     moves = np.stack([0 * lengths, times[ends[longest] - 1] - times[ends - 1]])
     reference = on_grid(int(longest))
     for segment in np.flatnonzero(lengths > max(FEWEST_CHANGES, SHORTEST_SHARE * lengths.max())):
-        if segment != longest and (lag := _clear_lag(reference, on_grid(segment))) is not None:
+        if segment != longest and (lag := _clear_lag(reference, on_grid(int(segment)))) is not None:
             moves[:, segment] = times[starts[longest]] + lag * stride - times[starts[segment]]
     candidates = times + moves[:, segments]
     found = [_design_effect(changes, candidate) for candidate in candidates]

@@ -100,7 +100,7 @@ def find_sharing(
     newest = windows[rows, -1]
     clock, sources = _Units(n_segments), [_Units(n_segments) for _ in range(n_columns)]
 
-    def compare(one: int, other: int, shift: int) -> tuple[np.ndarray, ...]:
+    def compare(one: int, other: int, shift: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         own, others = (times[bounds[s] : bounds[s + 1]] for s in (one, other))
         _, mine, theirs = np.intersect1d(own + shift, others, return_indices=True)
         pair = (bounds[one] + mine[:COMPARED_ROWS], bounds[other] + theirs[:COMPARED_ROWS])

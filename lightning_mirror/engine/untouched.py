@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -171,7 +172,7 @@ class Untouched:
             settings = replace(settings, attribution="smoothed_shap", n_draws=1)
         view = plain_view(self.decoys.design)
         explanation = Explanation(self.decoys, predictor, settings, view, self._real, self.ranks)
-        task, more = explanation.task(*EXPLAINED_ROWS), {}
+        task, more = explanation.task(*EXPLAINED_ROWS), dict[str, Any]()
         has_diverged = not all(w.isfinite().all() for w in predictor.caller.module.parameters())
         with progress(self.ranks.shows_progress), predictor.without_trace():
             if has_diverged:
@@ -196,7 +197,7 @@ class Untouched:
                 selection = selection.replace(notes=notes, alerts=alerts)
             if has_diverged:
                 return selection
-            return explanation.with_model(selection, task, self.held and self.held_name)
+            return explanation.with_model(selection, task, self.held_name if self.held else None)
 
     def _p_values(
         self, predictor: Predictor, search: Search, squares: np.ndarray, ranks: Ranks

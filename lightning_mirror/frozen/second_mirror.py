@@ -28,7 +28,7 @@ FULL_MEMORY = 0.5
 
 class SecondMatchedMirror(MatchedMirror):
     @staticmethod
-    def series_levels(means: np.ndarray, *_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
+    def series_levels(means: np.ndarray, *_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Static decoys followed the means over all of a series' rows."""
         return means, np.zeros((means.shape[1],) * 2)
 

@@ -75,7 +75,7 @@ class DartsSource(LibrarySource):
                 data, val = _data_sets(model, series=data, val_series=val, **arguments)
             _check_widths(model, data)
             collate = utils._batch_collate_fn_train
-        loaders = {
+        loaders: dict[str, Any] = {
             stage: [] if part is None else DataLoader(part, model.batch_size, collate_fn=collate)
             for stage, part in (("train", data), ("val", val))
         }
@@ -90,7 +90,7 @@ class DartsSource(LibrarySource):
         return len(np.unique(_first_items(dataset))) < MIN_ROWS
 
     def contents(self, batch: Any, loader: DataLoader[Any]) -> Contents:
-        dataset, columns = loader.dataset, Columns()
+        dataset, columns = cast(Any, loader.dataset), Columns()
         is_standard = isinstance(dataset, ShiftedTorchTrainingDataset)
 
         def added(role: str, source: str, is_control: bool = False) -> tuple[int, ...]:

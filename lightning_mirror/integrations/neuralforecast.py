@@ -115,7 +115,7 @@ class NeuralForecastSource(LibrarySource):
             raise ValueError(f"The model reads {quoted(module.stat_exog_list)}: give static_df.")
         with cls.expecting():
             # Reading a frame fits the local scalers again, which the user's forecaster keeps.
-            dataset = (
+            dataset: Any = (
                 stored if df is None else copy.copy(model)._prepare_fit(df, static_df, **names)[0]
             )
             if val_df is not None:
@@ -168,7 +168,7 @@ class NeuralForecastSource(LibrarySource):
             SPLITS["val"]: windowing.windows(panel, "val", n_seen),
         }
         end = windowing.end(panel, "train")
-        if sizes is module:
+        if not isinstance(self.data, _FittedData):
             _note_training(module, dataset, end)
         n_lost = min(n_seen - end, windowing.val_size)
         self._notes = [ALREADY_TRAINED.format(n_lost, windowing.val_size)] if n_lost > 0 else []

@@ -49,7 +49,7 @@ class ForecastingSource(LibrarySource):
     )
 
     @classmethod
-    def trained(
+    def trained(  # type: ignore[override]
         cls,
         model: Any,
         data: Any = None,

@@ -39,7 +39,7 @@ class TabularSource(LibrarySource):
     )
 
     @classmethod
-    def trained(
+    def trained(  # type: ignore[override]
         cls,
         model: Any,
         data: Any = None,

@@ -141,7 +141,7 @@ def _posterior(
     model: Model, terms: list[Term], feature: int, clusters: list[np.ndarray], n_steps: int
 ) -> Posterior:
     """Each of the feature's curves may move to any lags, while the other features' stay."""
-    columns, parts = [], []
+    columns, parts = [], list[Profiles]()
     for term in sorted(terms, key=lambda term: -term.gain):
         side = [curve.input.feature for curve in term.curves].index(feature)
         curve = term.curves[side]

@@ -233,7 +233,7 @@ def _by_time(design: Design, columns: np.ndarray) -> tuple[Design, np.ndarray]:
     cells, n_columns = sharing.cells(columns), len(design.columns)
     counts = np.bincount(cells)
     shape = (len(counts), design.n_steps, n_columns)
-    require_memory(4 * np.prod(shape), "The table of the inputs that series share")
+    require_memory(4 * int(np.prod(shape)), "The table of the inputs that series share")
     windows = np.zeros(shape, dtype=np.float32)
     for chunk in _chunks(design, np.argsort(cells, kind="stable")):
         firsts = runs(cells[chunk])[0]

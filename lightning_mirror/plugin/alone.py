@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from torch import nn
+
 from ..core.alerts import warn
 from ..engine.mirroring import Mirroring
 from ..engine.options import MirrorOptions
@@ -78,6 +80,6 @@ def _or_ungated(loaders: Any, data: UserData, stage: str) -> Any:
         return data.loaders(stage)
 
 
-def likeness(module: Module) -> str:
+def likeness(module: nn.Module) -> str:
     """What tells the fitted model, or one of its checkpoints, from a refit on fewer inputs."""
     return f"{type(module).__name__} {[tuple(weight.shape) for weight in module.parameters()]}"

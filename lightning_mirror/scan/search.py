@@ -133,8 +133,8 @@ class Search:
         for feature, (scores, _, _) in self.screened.answers.items():
             best = {scores[:, MEAN].argmax(), scores[:, SCALE].argmax()}
             best |= {scores[:, SCALE + 1 :].max(axis=1, initial=0).argmax()}
-            best |= {included[feature].copy} if feature in included else set()
-            shortlist[feature.number] = sorted(map(int, best))
+            own = {included[feature].copy} if feature in included else set()
+            shortlist[feature.number] = sorted(set(map(int, best)) | own)
         return shortlist
 
     def _candidates(self, response: int, count: int, least: float) -> list[Term]:

@@ -119,7 +119,7 @@ def _room(item: Any) -> int:
 
 
 def _bounded(items: Iterator[Any]) -> list[Any]:
-    kept, room = [], MAX_ROWS
+    kept, room = list[Any](), MAX_ROWS
     for item in items:
         room = room if kept else _room(item)
         kept.append(item)
