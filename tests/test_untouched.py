@@ -143,6 +143,13 @@ def test_a_trained_model_gives_the_callbacks_selection_and_is_left_as_it_is():
     assert selector().select(plain, rows(), rows(150, seed=1)).found_by == during.found_by
 
 
+def test_effects_are_slopes_whatever_the_attribution():
+    model = nn.Sequential(nn.Flatten(), nn.Linear(15, 1))
+    chosen = selector(attribution="Occlusion").select(model, rows(), rows(150, seed=1))
+    slopes = model[1].weight.detach().view(3, 5).T * rows()[0].std(dim=(0, 1))[:, None]
+    np.testing.assert_allclose(chosen.effects, slopes, rtol=0.1)
+
+
 def test_the_model_finds_what_the_scan_has_no_term_for():
     class Knows(Flat):
         def forward(self, x):

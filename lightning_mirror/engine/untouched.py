@@ -168,8 +168,10 @@ class Untouched:
 
     def selection(self, predictor: Predictor, search: Search) -> Selection:
         settings, no_say = self.settings, self.no_say
-        if settings.needs_gradient and not self.has_gradient:
-            settings = replace(settings, attribution="smoothed_shap", n_draws=1)
+        derivative = settings if settings.is_derivative else replace(settings, attribution="shap")
+        if derivative.needs_gradient and not self.has_gradient:
+            derivative = replace(settings, attribution="smoothed_shap", n_draws=1)
+        settings = derivative if settings.is_derivative else settings
         view = plain_view(self.decoys.design)
         explanation = Explanation(self.decoys, predictor, settings, view, self._real, self.ranks)
         task, more = explanation.task(*EXPLAINED_ROWS), dict[str, Any]()
@@ -179,6 +181,9 @@ class Untouched:
                 no_say = "it has diverged, and its weights are NaN or infinite."
             else:
                 attributions, effects = explanation.attributions(task)
+                if not settings.is_derivative:  # The mean of a Captum attribution is no slope.
+                    slopes = replace(task, n_draws=derivative.n_draws)
+                    effects = replace(explanation, settings=derivative).attributions(slopes)[1]
                 more |= effects
             if no_say is None:
                 squares = attributions.sums.moment("square").numpy()
