@@ -12,7 +12,13 @@ from lightning_mirror.attribution import shap_derivatives
 from lightning_mirror.attribution.smoothing import local_slopes, shapley_values, smoothed_shap_sums
 from lightning_mirror.attribution.task import Task, explainable
 
-from .helpers import assert_finds_the_drivers, easy_data, easy_problem, fitted
+from .helpers import (
+    N_TRUE,
+    assert_selects_the_drivers,
+    easy_data,
+    easy_problem,
+    fitted,
+)
 
 pytestmark = pytest.mark.usefixtures("rough_impacts")
 
@@ -166,9 +172,9 @@ def trained():
 )
 def test_every_kind_of_attribution_finds_the_drivers(trained, attribution):
     state, numpy_state = torch.get_rng_state(), np.random.get_state()[1].copy()
-    assert_finds_the_drivers(
-        MirrorSelector(0.2, attribution=attribution, n_draws=3).select(*trained)
-    )
+    selection = MirrorSelector(0.2, attribution=attribution, n_draws=3).select(*trained)
+    assert_selects_the_drivers(selection)
+    assert selection.impact[:N_TRUE].min() > 0.3 * selection.impact.max()
     assert torch.equal(state, torch.get_rng_state())
     np.testing.assert_array_equal(numpy_state, np.random.get_state()[1])
 

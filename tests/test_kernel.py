@@ -82,7 +82,7 @@ def test_one_step_is_the_scalar_neural_gaussian_mirror(rng):
     """N = c z for a unit z orthogonal to X, with c at the minimum of the scalar objective."""
     design = make_design(rng.standard_normal((700, 6)))
     draw = PaperMirror(design).draw(0, kernel.optimise_perturbations)
-    X, noise = design.standardised()[:, 0], draw.sample_decoys[0, 0, 0].double().numpy()
+    X, noise = design.standardised()[:, 0], draw.noises[0][0].double().numpy()
     c = np.linalg.norm(noise)
     z = noise[:, None] / c
     np.testing.assert_allclose(X.T @ z, 0, atol=1e-4)

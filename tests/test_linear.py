@@ -242,7 +242,7 @@ def test_collinearity_between_features_is_named(rng):
 
 def test_exact_fits_and_bad_options():
     X, _ = easy_problem()
-    assert_finds_the_drivers(selection(X, X[:, 0, :6].sum(axis=1)))
+    assert_finds_the_drivers(selection(X, X[:, -1, :6].sum(axis=1)))
     for options, message in (
         ({"covariance": -np.eye(400)}, "positive definite"),
         ({"covariance": np.ones(3)}, "one a row"),

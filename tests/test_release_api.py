@@ -49,6 +49,8 @@ RELEASE, SECOND_RELEASE = (
     json.loads((folder / "interface.json").read_text())
     for folder in (FOLDER, FOLDER.with_name("release_0_2"))
 )
+# The old name still works, as a keyword.
+RENAMED = {("select", "datamodule"): "data"}
 FIXED_DEFAULTS = ("fdr", "horizon", "random_state", "gate", "weights", "filename")
 NAMES = list("abcdef")
 N_ROWS, N_STEPS = 160, 3
@@ -140,7 +142,9 @@ def assert_binds(name, signature):
     before = {one["name"]: one for one in signature}
     positional = [key for key, one in before.items() if one["kind"] == "POSITIONAL_OR_KEYWORD"]
     in_place = [key for key, one in now.items() if one.kind is one.POSITIONAL_OR_KEYWORD]
-    assert in_place[: len(positional)] == positional, name
+    wanted = [RENAMED.get((name.rpartition(".")[2], key), key) for key in positional]
+    assert in_place[: len(positional)] == wanted, name
+    assert set(positional) <= set(now), name
     assert {key for key, one in before.items() if one["kind"] == "KEYWORD_ONLY"} <= set(now), name
     for key, one in now.items():
         is_required = one.default is one.empty and one.kind is not one.VAR_KEYWORD
@@ -200,7 +204,9 @@ def test_arrays_with_every_option(capsys):
     )
     assert later.statistics == pytest.approx(selection.statistics, abs=1e-5)
     for attribution in ("smoothed_shap", "gradient", "InputXGradient", Saliency):
-        other = MirrorSelector(0.5, attribution=attribution, n_draws=1).select(model, data)
+        other = MirrorSelector(0.5, attribution=attribution, n_draws=1).select(
+            model, datamodule=data
+        )
         assert (other.statistics[:3] > 0).all()
 
     selected = data.unmirrored(selection=selection)

@@ -121,13 +121,16 @@ def test_a_text_column_is_one_group_or_one_control(frame, rng):
 
 
 def test_from_series_mirrors_the_same_windows(frame, rng):
-    frame = frame.assign(flow=rng.random(100), a=rng.random(100)).drop(index=30)
+    frame = frame.assign(flow=rng.random(100), a=rng.random(100))
     lazy = MirrorDataModule.from_series(frame, target="flow", lookback=3, seed=2)
     X, y, names = windows(frame)
     assert lazy.feature_names == names
-    # Without labels, bare arrays would be taken as two series that part at the gap.
-    arrays = MirrorDataModule(X, y, series=np.zeros(len(X)), seed=2)
-    assert torch.equal(lazy.mirrored(), arrays.mirrored())
+    assert torch.equal(lazy.mirrored(), MirrorDataModule(X, y, seed=2).mirrored())
+
+    # Only the table knows how long a gap is, so its decoys are shifted otherwise.
+    lazy = MirrorDataModule.from_series(frame.drop(index=30), target="flow", lookback=3)
+    arrays = MirrorDataModule(*windows(frame.drop(index=30))[:2], series=np.zeros(len(X) - 4))
+    assert torch.equal(lazy.mirrored()[:, 0], arrays.mirrored()[:, 0])
 
 
 @pytest.mark.parametrize(
