@@ -83,3 +83,10 @@ def test_rows_that_repeat_by_chance_are_no_overlap(rng):
     assert not seen(flags[:600], flags[600:]).any()
     rows = rng.normal(size=(300, 1, 3))
     assert list(seen(rows[:200], rows[198:202])) == [True, True, False, False]
+
+
+def test_a_counter_that_starts_afresh_in_other_series_is_no_overlap(rng):
+    def engine():
+        return windows(np.column_stack([rng.normal(size=(200, 3)), np.arange(200) / 199]), 8)
+
+    assert not seen(engine(), engine()).any()

@@ -19,6 +19,7 @@ RUN_STEPS = 4
 # The runs that are taken from each validation window. Of a training window they are its two ends.
 N_RUNS = 6
 MAX_COLUMNS = 256
+COUNTER_ROWS = 64
 SIGN_STEPS = (4, 8, 16, 32)
 # A kind of run proves an overlap only if at most this share of the rows match by chance.
 CHANCE = 0.01
@@ -32,7 +33,7 @@ def overlaps(held: Design, training: Design) -> np.ndarray:
     """
     length, every = min(RUN_STEPS, max(1, held.n_steps - 1)), slice(None)
     found = [_matches(held, training, length, every)]
-    for column in range(min(len(held.columns), MAX_COLUMNS) if length > 1 else 0):
+    for column in np.flatnonzero(~_is_counter(training))[: MAX_COLUMNS * (length > 1)]:
         found.append(_matches(held, training, length, slice(column, column + 1)))
     for steps in (steps for steps in SIGN_STEPS if steps < held.n_steps - 1):
         found.append(_matches(held, training, steps, every, by_sign=True))
@@ -40,6 +41,16 @@ def overlaps(held: Design, training: Design) -> np.ndarray:
             break
     sure = [is_match for is_match, chance in found if chance <= CHANCE]
     return np.any([np.zeros(len(held), bool), *sure], axis=0)
+
+
+def _is_counter(design: Design) -> np.ndarray:
+    """Columns that rise in a straight line. A position starts afresh in each series and split."""
+    rows = np.linspace(0, len(design) - 1, COUNTER_ROWS).astype(int)
+    changes = np.diff(design.windows[design.rows[rows]].astype(float), axis=1)
+    if changes.shape[1] < 2:
+        return np.zeros(len(design.columns), bool)
+    usual = np.median(changes, axis=(0, 1))
+    return np.asarray((np.abs(changes - usual) < 0.01 * np.abs(usual)).mean(axis=(0, 1)) > 0.5)
 
 
 def _matches(
