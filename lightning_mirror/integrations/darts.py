@@ -38,6 +38,7 @@ from .columns import Columns
 from .forecasts import centre_of, median_of
 from .timing import Timing
 
+AS_FIT = "Give select the series and covariates that fit was given."
 # Darts gives this prefix to what add_encoders makes, and a refit makes those again.
 ENCODED = "darts_enc_"
 N_TRIAL_ROWS = 64
@@ -69,7 +70,7 @@ class DartsSource(LibrarySource):
         data = cls.either(data, series=arguments.pop("series", None))
         val = cls.either(val, val_series=arguments.pop("val_series", None))
         if data is None:
-            raise ValueError("Give select the series and covariates that fit was given.")
+            raise ValueError(AS_FIT)
         with cls.expecting():
             if not isinstance(data, TorchTrainingDataset):
                 data, val = _data_sets(model, series=data, val_series=val, **arguments)
@@ -247,7 +248,10 @@ def _data_sets(model: Any, **arguments: Any) -> tuple[Any, Any]:
     vars(other).update(vars(model))
     if model.encoders is not None:
         other.initialize_encoders = lambda: copy.deepcopy(model.encoders)
-    _, made = other._setup_for_fit_from_dataset(**arguments)
+    try:
+        _, made = other._setup_for_fit_from_dataset(**arguments)
+    except ValueError as error:
+        raise ValueError(f"Darts cannot make this model's windows: {error}. {AS_FIT}") from error
     return made["train_dataset"], made["val_dataset"]
 
 
@@ -258,7 +262,7 @@ def _check_widths(model: Any, dataset: Any) -> None:
         if fitted != given:
             raise ValueError(
                 f"The model was fitted with {fitted} columns of {role}, and select got {given}. "
-                "Give it the series and covariates that fit was given."
+                f"{AS_FIT}"
             )
 
 

@@ -107,8 +107,10 @@ def test_the_fit_is_untouched_and_the_saved_model_gives_the_same_selection():
         scores = {**arguments(panel()), "start": 290, "retrain": False}
         assert loaded.backtest(**scores) == model.backtest(**scores)
     assert b"lightning_mirror" not in Path("model.pt").read_bytes()
-    with pytest.raises(ValueError, match=r"fitted with 4 columns of past_covariates.*got 1"):
-        selector().select(model, given["series"], future_covariates=given["future_covariates"])
+    plain = make([], n_epochs=1).fit(**given)
+    for one, cause in ((model, "windows"), (plain, "3 columns of past_covariates.*got 0")):
+        with pytest.raises(ValueError, match=f"{cause}.*that fit was given"):
+            selector().select(one, given["series"], future_covariates=given["future_covariates"])
 
 
 def test_mirrored_training_selects_past_and_future_covariates_by_name():
