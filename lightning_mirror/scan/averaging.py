@@ -22,7 +22,7 @@ from .search import MAX_TERMS
 from .terms import LEVELS, Term, best_of
 
 # Models are averaged if at least this many features act on their own. With fewer, one model does.
-FEWEST_AVERAGED = 5
+FEWEST_AVERAGED = 4
 # A feature's effect is expected to be this many times the median term's score, which leaves out
 # what its neighbours share. It is mostly monotone: these are its shapes' shares, smoothest first.
 PRIOR_SIZE = 3.0
