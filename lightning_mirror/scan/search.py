@@ -108,7 +108,11 @@ class Search:
             # Each further term of a feature, and each other factor, was also the best of many.
             slots = model.slots_of(feature)
             picks = sum(len(slot.term.copies) + len(model.products_of(slot)) for slot in slots)
-            scores[feature] = model.score_copies(feature) - (picks - 1) * self.null
+            # And the other factors' curves were fitted to the same rows.
+            products = [product for slot in slots for product in model.products_of(slot)]
+            others = [slot for product in products for slot in product.factors if slot not in slots]
+            penalty = AIC_PENALTY * sum(slot.term.pieces - 1 for slot in others)
+            scores[feature] = model.score_copies(feature) - (picks - 1) * self.null - penalty
         return scores
 
     def terms_outside(self) -> list[Term]:
