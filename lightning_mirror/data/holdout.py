@@ -82,7 +82,14 @@ def _horizon_of_own_past(design: Design, y: np.ndarray) -> int:
     most = min(MAX_HORIZON, len(y) // 2)
     probes = np.linspace(0, len(y) - most - 1, N_PROBES).astype(int)
     wanted = y[probes] - y[probes].mean()
-    for horizon in range(1, most + 1):
+    # Three rows that span the target's range must lie on a line. That rules out most horizons.
+    few = probes[np.argsort(wanted)[[0, N_PROBES // 2, -1]]]
+    later = few[:, None] + np.arange(1, most + 1)
+    low, middle, high = design.windows[design.rows[later], -1].astype(float)
+    share = (y[few[1]] - y[few[0]]) / (np.ptp(y[few]) or 1)
+    is_possible = (np.abs(middle - low - share * (high - low)) < 1e-4 * np.abs(high - low)).any(1)
+    is_possible |= (design.series[later] != design.series[few, None]).any(axis=0)
+    for horizon in (1 + np.flatnonzero(is_possible)).tolist():
         within = design.series[probes] == design.series[probes + horizon]
         if within.sum() < N_PROBES // 2:
             break

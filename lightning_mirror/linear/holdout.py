@@ -68,7 +68,9 @@ def ridge_forecast(
 
     def chunks(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for part in np.array_split(rows, -(-len(rows) // size)):
-            yield part, design.standardised(part).take(columns, axis=2).reshape(len(part), width)
+            values = design.standardised(part)
+            is_all = len(columns) == values.shape[2]
+            yield part, (values if is_all else values.take(columns, axis=2)).reshape(-1, width)
 
     level, n_rows = y[training].mean(), len(training)
     centred = y - level
