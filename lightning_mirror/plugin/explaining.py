@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from itertools import chain
 from typing import Any
 
@@ -17,6 +17,11 @@ from ..batches.source import Source
 from ..core.patching import patched
 from ..core.ranks import CPU
 from .trainers import Module, Trainer
+
+Borrow = Callable[
+    [Module, Source, "Trainer | None", torch.device], AbstractContextManager[Predictor]
+]
+"""``borrowed``, with the selector's own ``forward`` and ``output``."""
 
 
 def device_of(module: nn.Module) -> torch.device:

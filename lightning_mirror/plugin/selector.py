@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import fields
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, SupportsIndex
@@ -13,27 +13,19 @@ from typing import TYPE_CHECKING, Any, SupportsIndex
 import torch
 from torch import Tensor
 
-from ..attribution.tuning import BLOCK_ROWS, MAX_ROWS
 from ..batches.predictor import Predictor
 from ..batches.source import Source
 from ..core.alerts import warn
 from ..core.arguments import check_choice, quoted
-from ..core.progress import progress
-from ..core.ranks import Ranks
-from ..engine.explain import check_training, explain
 from ..engine.mirroring import Mirroring
 from ..engine.options import MirrorOptions
-from ..engine.probe import examine
 from ..engine.settings import Settings
-from ..frozen.first_reading import load_weights
-from ..gate.positions import each_target_once
 from ..selection.result import Selection
-from ..selection.threshold import floor_warning
 from .alone import UNGATED, WrapOptions, attach, likeness
-from .checkpoints import best_weights, required_run, stored_run
+from .checkpoints import stored_run
 from .datamodule import DataModuleMixin
 from .explaining import borrowed
-from .learning import Learning
+from .mirrored import MirroredFit, select_mirrored
 from .publishing import publish, repeat_warnings
 from .sources.contents import InputOptions
 from .sources.registry import is_saved_with_model, source_for
@@ -44,8 +36,8 @@ from .trainers import (
     Trainer,
     callbacks_of,
     check_strategy,
+    is_quick,
     overrides,
-    ranks_of,
 )
 from .transfer import Address
 from .untouched import UntouchedFit, select_trained
@@ -105,12 +97,12 @@ class SelectorMixin(Base):
         self._selection: Selection | None = None
         self._selections: list[Selection] = []
         self._address = Address(self)
-        self._learning: Learning | None = None
+        self._mirrored: MirroredFit | None = None
         self._untouched: UntouchedFit | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # Libraries copy and store their callbacks. The rows and the Trainer stay behind.
-        left = {"mirroring": None, "_learning": None, "_untouched": None, "_attachment": None}
+        left = {"mirroring": None, "_mirrored": None, "_untouched": None, "_attachment": None}
         # Plain values only, since Darts refuses to load any class that it was not told of.
         plain = {"_selection": self._stored_selection(), "_address": vars(self._address)}
         return self.__dict__ | left | plain | {"_selections": []}
@@ -126,6 +118,7 @@ class SelectorMixin(Base):
         vars(self).update(
             {"training": "mirrored", "_selections": []} | state,
             _attachment=ExitStack(),
+            _mirrored=None,
             _untouched=None,
         )
         if isinstance(state.get("_address"), dict):
@@ -225,21 +218,7 @@ class SelectorMixin(Base):
             mirroring = self._wrap_options().mirroring(model, user_data(data))
             if "run" in self._fitted:
                 mirroring.restore_later(self._fitted["run"])
-        if checkpoint is not None:
-            (data.load_state_dict if is_wrapped else mirroring.restore)(required_run(checkpoint))
-            load_weights(model, data, checkpoint["state_dict"])
-        run = mirroring.run
-        if run.mixer.learns and run.mixer.steps == 0:
-            raise ValueError(
-                "This datamodule's gate has not been trained. Fit the model on it with a "
-                "MirrorSelector among the callbacks, or pass the ckpt_path of such a run. For a "
-                "model that was trained without one, pass its own loader, and no options of "
-                "mirrored training."
-            )
-        trainer = data.trainer if is_wrapped else None
-        mirroring.source.questions.clear()
-        with self._borrowed(model, mirroring.source, trainer, model.device) as predictor:
-            return explain(run, predictor, self._settings(), Ranks(device=model.device))
+        return select_mirrored(model, data, mirroring, checkpoint, self._settings(), self._borrowed)
 
     def _settings(self) -> Settings:
         return Settings(self.fdr, self.attribution, self.statistic, self.n_draws)
@@ -273,9 +252,9 @@ class SelectorMixin(Base):
                 "selector's select(model, datamodule) other attributions, with no refit."
             )
         has_best = getattr(trainer.checkpoint_callback, "monitor", None) is not None
-        if self.weights == "best" and not (has_best or _is_quick(trainer)):
+        if self.weights == "best" and not (has_best or is_quick(trainer)):
             raise ValueError('weights="best" needs a ModelCheckpoint(monitor=...) callback.')
-        self._learning = self._untouched = None
+        self._mirrored = self._untouched = None
         if source_for(pl_module).skips(trainer):
             return
         if self._is_mirrored(
@@ -293,7 +272,10 @@ class SelectorMixin(Base):
         self._attachment.close()
         mirroring = self._mirroring_for(trainer, module)
         mirroring.aim_at(self.fdr)
-        self._learning, self._untouched = Learning(mirroring), None
+        self._mirrored, self._untouched = (
+            MirroredFit(mirroring, self._settings(), self._borrowed),
+            None,
+        )
 
     def _mirroring_for(self, trainer: Trainer, module: Module) -> Mirroring:
         datamodule = serving_datamodule(trainer)
@@ -340,101 +322,68 @@ class SelectorMixin(Base):
         if isinstance(datamodule, DataModuleMixin):
             if type(datamodule).__qualname__ not in checkpoint:
                 datamodule.load_state_dict(run)
-        elif self._learning is not None:
-            self._learning.mirroring.restore_later(run)
+        elif self._mirrored is not None:
+            self._mirrored.mirroring.restore_later(run)
         else:
             self._fitted = {"model": likeness(pl_module), "run": run}
             self._gate_evaluation(trainer, pl_module, run)
 
     def on_sanity_check_start(self, trainer: Trainer, pl_module: Module) -> None:
-        if self._learning is not None:
-            self._examine(trainer, pl_module)
+        if self._mirrored is not None:
+            self._mirrored.examine(trainer, pl_module, self._attachment)
 
     def on_train_start(self, trainer: Trainer, pl_module: Module) -> None:
-        if self._learning is not None:
-            self._examine(trainer, pl_module)
-            self._learning.begin(trainer)
+        if self._mirrored is not None:
+            self._mirrored.examine(trainer, pl_module, self._attachment)
+            self._mirrored.begin(trainer)
         elif self._untouched is not None:
             self._untouched.follow()
         self._selection = None
 
-    def _examine(self, trainer: Trainer, module: Module) -> None:
-        """Just before the first batch: only then has the module's own on_fit_start run."""
-        assert self._learning is not None
-        if self._learning.is_examined:
-            return
-        self._learning.is_examined, mirroring = True, self._learning.mirroring
-        if trainer.global_step == 0:
-            mirroring.restart()
-        with self._borrowed(module, mirroring.source, trainer, module.device) as predictor:
-            examine(mirroring, predictor, self._settings())
-            if mirroring.run.mixer.has_prior:
-                self._attachment.enter_context(each_target_once(predictor, mirroring.ranks))
-        run = mirroring.run
-        floor = floor_warning(run.design.n_tested, run.plan.n_decoys, self.fdr)
-        asked = mirroring.question.doubts if mirroring.question else ()
-        for message in (floor, *run.design.doubts, *run.doubts, *asked):
-            if message is not None and trainer.is_global_zero:
-                warn(message)
-        mirroring.make_decoys_together()
-
     def on_before_backward(self, trainer: Trainer, pl_module: Module, loss: Tensor) -> None:
-        if self._learning is not None:
-            self._learning.mixer.record_loss(loss)
+        if self._mirrored is not None:
+            self._mirrored.mixer.record_loss(loss)
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: Module, optimizer: Any) -> None:
-        if self._learning is not None:
-            self._learning.note_step(trainer)
+        if self._mirrored is not None:
+            self._mirrored.note_step(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Module, *_: Any, **__: Any) -> None:
-        if self._learning is not None:
-            self._learning.step()
+        if self._mirrored is not None:
+            self._mirrored.step()
         elif self._untouched is not None:
             self._untouched.follow()
 
     def on_exception(self, trainer: Trainer, pl_module: Module, exception: BaseException) -> None:
-        if self._learning is not None:
-            self._learning.explain_failure(exception)
-            self._learning.end()
+        if self._mirrored is not None:
+            self._mirrored.explain_failure(exception)
+            self._mirrored.end()
         self._attachment.close()
 
     def on_fit_end(self, trainer: Trainer, pl_module: Module) -> None:
-        if self._learning is not None:
-            self._learning.end()
+        if self._mirrored is not None:
+            self._mirrored.end()
         elif self._untouched is None:
             return
         if trainer.global_step == 0:
             warn("No training step was taken, so there is no selection.")
             return
-        use_best = self.weights == "best" and not _is_quick(trainer)
-        if self._untouched is not None:
-            selection = self._untouched.selection(use_best)
+        use_best = self.weights == "best" and not is_quick(trainer)
+        if self._mirrored is not None:
+            if isinstance(datamodule := serving_datamodule(trainer), DataModuleMixin):
+                datamodule.send_home(trainer)
+            self._fitted = {"model": likeness(pl_module)}
+            if self.mirroring is not None:
+                self._fitted["run"] = self.mirroring.state()
+            selection = self._mirrored.selection(trainer, pl_module, use_best)
         else:
-            selection = self._end_mirrored(trainer, pl_module, use_best)
+            assert self._untouched is not None
+            selection = self._untouched.selection(use_best)
         self._set(selection, trainer)
         publish(selection, trainer, self.filename, self.verbose)
 
-    def _end_mirrored(self, trainer: Trainer, module: Module, use_best: bool) -> Selection:
-        assert self._learning is not None
-        learning, mirroring, ranks = self._learning, self._learning.mirroring, ranks_of(trainer)
-        if isinstance(datamodule := serving_datamodule(trainer), DataModuleMixin):
-            datamodule.send_home(trainer)
-        self._fitted = {"model": likeness(module)}
-        if self.mirroring is not None:
-            self._fitted["run"] = mirroring.state()
-        check_training(learning.mixer)
-        learning.check_gradient()
-        ranks.share_buffers(module)
-        with (
-            best_weights(trainer, module, ranks, mirroring) if use_best else nullcontext(),
-            self._borrowed(module, mirroring.source, trainer, ranks.device) as predictor,
-            progress(ranks.shows_progress),
-        ):
-            max_rows = BLOCK_ROWS if _is_quick(trainer) else MAX_ROWS
-            return explain(mirroring.run, predictor, self._settings(), ranks, max_rows)
-
     def teardown(self, trainer: Trainer, pl_module: Module, stage: str) -> None:
-        self._learning = self._untouched = None
+        self._mirrored = self._untouched = None
         self._attachment.close()
 
     def _set(self, selection: Selection | None, trainer: Trainer) -> None:
@@ -460,10 +409,6 @@ class SelectorMixin(Base):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self._selection is None and state_dict.get("selection") is not None:
             self._selection = Selection.from_dict(state_dict["selection"])
-
-
-def _is_quick(trainer: Trainer) -> bool:
-    return bool(getattr(trainer, "fast_dev_run", False))
 
 
 def _options_given(selector: SelectorMixin) -> list[str]:

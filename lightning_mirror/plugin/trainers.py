@@ -71,3 +71,7 @@ def overrides(owner: object, hook: str) -> bool:
     """Whether a hook is the user's own. Both namespaces keep their stubs in ``core.hooks``."""
     method = getattr(owner, hook, None)
     return method is not None and not getattr(method, "__module__", "").endswith("core.hooks")
+
+
+def is_quick(trainer: Trainer) -> bool:
+    return bool(getattr(trainer, "fast_dev_run", False))

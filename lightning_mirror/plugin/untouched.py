@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext
 
 import torch
 from torch import nn
@@ -19,15 +18,11 @@ from ..engine.untouched import Search, Untouched
 from ..selection.result import Selection
 from .alone import WrapOptions
 from .checkpoints import best_weights
-from .explaining import device_of
+from .explaining import Borrow, device_of
 from .sources.loaders import LoaderSource
 from .sources.trainer_data import TrainerData, serving_datamodule
 from .sources.user_data import UserData
 from .trainers import Module, Trainer, ranks_of
-
-Borrow = Callable[
-    [Module, LoaderSource, "Trainer | None", torch.device], AbstractContextManager[Predictor]
-]
 
 
 class UntouchedFit:
