@@ -1,6 +1,6 @@
 """Other ways to choose inputs, on the planted everyday tasks at q = 0.1. A cell is a method.
 
-Eighteen seeds cover every set and response. Ours are the cells any/mixed of benchmarks.everyday.
+Eighteen seeds cover every set and response. Ours is the cell "everyday" of benchmarks.learned.
 "tft" runs in the environment of `make test-integrations`; knockpy, hidimstat and pcmci need the
 "peers" extra. Seconds are processor time, from raw arrays to the selection.
 
@@ -14,10 +14,12 @@ import importlib
 import logging
 import time
 
+import lightning as L
 import numpy as np
 import pandas as pd
 import torch
 from scipy.stats import false_discovery_control
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_mirror.core.randomness import private_randomness
@@ -25,16 +27,31 @@ from lightning_mirror.plugin.runs import quiet_lightning, quiet_trainer
 
 from . import everyday_tasks as tasks
 from . import harness, peers
-from .everyday import EPOCHS, PlainLSTM
 
 LEVEL = 0.1
 TOP = 5
+EPOCHS = 15
 ATTRIBUTED_ROWS = 256
 TFT_EPOCHS = 5
 # With all 24 lags for every input, PCMCI takes minutes a task.
 INPUT_LAGS = 3
 
 Masks = dict[str, np.ndarray]
+
+
+class PlainLSTM(L.LightningModule):
+    def __init__(self, n_inputs: int, n_outputs: int) -> None:
+        super().__init__()
+        self.lstm, self.head = nn.LSTM(n_inputs, 32, batch_first=True), nn.Linear(32, n_outputs)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.head(self.lstm(inputs)[0][:, -1])
+
+    def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
+        return nn.functional.mse_loss(self(batch[0]), batch[1])
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=1e-3)
 
 
 def series_of(task: tasks.Task) -> np.ndarray:
@@ -94,7 +111,7 @@ def pcmci_p_values(task: tasks.Task) -> np.ndarray:
 
 
 def captum(task: tasks.Task) -> Masks:
-    """The plain LSTM of benchmarks.everyday, and mean absolute integrated gradients."""
+    """A plain LSTM, and its mean absolute integrated gradients."""
     from captum.attr import IntegratedGradients
 
     X, y = torch.tensor(task.X), torch.tensor(task.y)[:, None]

@@ -1,4 +1,4 @@
-"""Ordinary scripts that once went wrong in silence, each beside its tidy twin, at q = 0.1.
+"""Scripts with awkward batches, each beside its tidy twin, at q = 0.1.
 
 "ordered" and "shuffled" are windows of 30 slow series, 12 of them true; the second are shuffled,
 with a fifth missing, as by train_test_split. "unpadded" and "padded" are sequences of 1 to 4
