@@ -26,7 +26,7 @@ logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 
 names = ["cnt", "hr", "weekday", "holiday", "weathersit", "temp", "hum", "windspeed"]
 table = pd.read_csv(options.path)[names].tail(options.hours).astype("float32")
-# Four weather series from a year earlier, which should say nothing new of today's rentals.
+# The weather of the first hours on record, which cannot have moved these rentals.
 earlier = pd.read_csv(options.path)[names[4:]].head(len(table)).add_prefix("old_")
 table = table.assign(**{name: column.to_numpy("float32") for name, column in earlier.items()})
 
@@ -81,8 +81,7 @@ def show_error(label, forecast):
 show_error("your model", model(X[test]).detach())
 show_error("repeating the last hour", X[test, -1, 0])
 
-for name, ranges in selection.lags.items():
-    print(name, *(f"{near + 1} to {far + 1} hours before" for near, far in ranges), sep=", ")
+print(selection.lags)
 
 fewer = selection.transform(X)
 show_error(f"a refit on {fewer.shape[2]} of {X.shape[2]} inputs", fit(fewer)(fewer[test]).detach())
