@@ -45,7 +45,8 @@ def task(cell: str, seed: int) -> tuple[np.ndarray, ...]:
         noise = 0.5 * (disturbance[LOOKBACK - 1 :] + rng.standard_normal(len(X)))
         y = np.tanh(X[:, -delays, drivers]) @ signs + noise
         first = rng.integers(N_STEPS // 3) if cell in ("regions", "nearby") else 0
-        parts.append(windows(standardise(inputs[first:]), LOOKBACK) if cell == "regions" else X)
+        kept = inputs[first:]
+        parts.append(windows(standardise(kept) if cell == "regions" else kept, LOOKBACK))
         targets.append(y[first:])
     labels = np.repeat(np.arange(N_SERIES), [len(part) for part in parts])
     truth = np.isin(np.arange(N_INPUTS), drivers)
