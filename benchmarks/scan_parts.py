@@ -3,8 +3,9 @@
 The tasks are small (1,000 rows, 6 decoys, q = 0.2), and each part meets those that it is aimed at:
 "everyday" has planted drivers among 8 real inputs, half the time without the target's own past, so
 that the residuals are slow; "learned" takes five kinds of learned forecast in turn on 8 real
-inputs; "danube" has ten drivers among 31 stations. A task on which a part changed nothing is not
-run again, and counts as no change. "used" is the share of tasks on which it did.
+inputs; "danube" has ten drivers among 31 stations. Four parts do nothing there, and have tasks of
+their own, with all rows and inputs: see ``aimed_task``. A task on which a part changed nothing is
+not run again, and counts as no change. "used" is the share of tasks on which it did.
 """
 
 from __future__ import annotations
@@ -20,13 +21,14 @@ from unittest.mock import patch
 import numpy as np
 
 from lightning_mirror.engine.run import Run
-from lightning_mirror.simulate import plant
+from lightning_mirror.simulate import autoregression, plant, standardise
 
-from . import everyday_tasks, harness, learned_tasks, scan_only
+from . import everyday_tasks, harness, lags, learned_tasks, scan_only
 from .covariates import real_windows
 
 ROWS, INPUTS, LOOKBACK, N_DECOYS, LEVEL = 1000, 8, 12, 6, 0.2 * scan_only.SHARE
 KINDS = [kind for kind in learned_tasks.FORECASTS if kind != "later"]
+AIMED = ("far", "drift", "clean", "sums")
 
 
 class Part(NamedTuple):
@@ -76,18 +78,18 @@ def _multiplies(count: int) -> dict[str, Any]:
 PARTS = {
     "Gibbs averaging": Part("danube", "output.average", lambda *_: {}),
     "whitened search": Part("everyday", "output._is_slow", lambda *_: False),
-    "recovery of lost terms": Part("everyday", "output._recovered", lambda *_: {}),
+    "recovery of lost terms": Part("far", "output._recovered", lambda *_: {}),
     "innovations": Part(
-        "everyday", "screen._moments", _without_innovations, **_adds(lambda t: t.filter.min() < 0)
+        "drift", "screen._moments", _without_innovations, **_adds(lambda t: t.filter.min() < 0)
     ),
     "inflation": Part("everyday", "regression.PartialFit.inflation", lambda *_: 1.0),
-    "merging": Part("everyday", "search.Search._merge", lambda *_: None),
+    "merging": Part("clean", "search.Search._merge", lambda *_: None),
     "swaps": Part("everyday", "search.Search._alternative", lambda *_: None),
     "free filters": Part("everyday", "terms._with_free_filter", _unchanged, _changed),
     "products": Part("everyday", "search.choose_parents", lambda *_: [], **_multiplies(2)),
     "third factors": Part("learned", "products._pairs", lambda *_: [], **_multiplies(3)),
     "varying delays": Part("learned", "products._delay_slots", lambda *_: [], **_multiplies(2)),
-    "inner curves": Part("learned", "terms._with_inner_curve", _unchanged, _changed),
+    "inner curves": Part("sums", "terms._with_inner_curve", _unchanged, _changed),
     "sizes of changes": Part(
         "learned",
         "sample._feature",
@@ -106,7 +108,32 @@ def danube() -> tuple[np.ndarray, Run]:
     return X, scan_only.decoys(X, n_decoys=N_DECOYS)
 
 
+def aimed_task(cell: str, seed: int) -> everyday_tasks.Task:
+    """The target of "far" is one step, 12 ahead. "clean" has little noise. "drift" adds slow noise
+    to the effects, beside the own past. "sums" takes a curve at each lag before it adds them up."""
+    name, response = everyday_tasks.settled("any", "mixed", seed)
+    if cell == "far":
+        task = everyday_tasks.planted_task(name, response, seed, horizon=12)
+        return task._replace(y=task.y[:, -1])
+    if cell == "clean":
+        return lags.planted(seed, noise=0.1).task
+    rng, inputs = np.random.default_rng(seed), everyday_tasks.real_inputs(name)
+    drivers = rng.choice(everyday_tasks._distinct_columns(inputs), 3, replace=False)
+    weights = np.r_[0, np.ones(12 if cell == "sums" else 1)]
+    curves = [everyday_tasks._random_curve(inputs.iloc[:, j].to_numpy(), rng) for j in drivers]
+    signal = everyday_tasks._unit(everyday_tasks._filtered(sum(curves), weights))
+    truth, noise = np.isin(range(inputs.shape[1]), drivers), rng.standard_normal((len(inputs), 1))
+    if cell == "sums":
+        return everyday_tasks._forecast(inputs, signal + 0.3 * noise[:, 0], truth, 24, 1)
+    target = signal + 3 * standardise(autoregression(noise, 0.95))[:, 0]
+    inputs = inputs.assign(**{everyday_tasks.OWN_PAST: target})
+    return everyday_tasks._forecast(inputs, target, np.r_[truth, True], 24, 1)
+
+
 def problem(cell: str, seed: int) -> tuple[np.ndarray, np.ndarray, Run]:
+    if cell in AIMED:
+        X, y, truth, _ = aimed_task(cell, seed)
+        return y, truth, scan_only.decoys(X, seed, N_DECOYS)
     if cell == "danube":
         X, run = danube()
         return *plant(X, noise=("independent", "ar1")[seed % 2], seed=seed)[1:], run
@@ -166,5 +193,5 @@ def repetition(cell: str, seed: int) -> harness.Scores:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, 100, ["everyday", "learned", "danube"])
+    options = harness.arguments(__doc__, 100, ["everyday", "learned", "danube", *AIMED])
     harness.print_long(harness.run("scan_parts", repetition, options))
