@@ -105,7 +105,7 @@ def test_weights_masks_and_ignored_labels():
         return F.mse_loss(f[~y.isnan()], y[~y.isnan()])
 
     assert_asks(asked(Model(normalised), Y[:, 0], WEIGHTS), Y[:, 0], WEIGHTS)
-    is_known = torch.rand(N, 3, generator=GENERATOR) < 0.7
+    is_known = torch.rand(N, 3) < 0.7
     assert_asks(asked(Model(masked, 3), Y.where(is_known, torch.nan)), Y, is_known)
     by_class = torch.tensor([1.0, 2.0, 4.0])
     for loss in (F.cross_entropy, F.nll_loss):
@@ -166,8 +166,8 @@ def test_a_label_at_each_position_of_rows_that_differ_in_length():
 
     model = Tagger(lambda f, y: F.cross_entropy(f.mT, y), 2)
     model.head.weight.data[1, 0] = 3
-    lengths = torch.randint(3, 9, (300,), generator=GENERATOR)
-    rows = [torch.randn(length, 6, generator=GENERATOR) for length in lengths]
+    lengths = torch.randint(3, 9, (300,))
+    rows = [torch.randn(length, 6) for length in lengths]
     data = (DataLoader(some, 8, collate_fn=padded) for some in (rows[:200], rows[200:]))
     assert MirrorSelector(n_draws=1).select(model, *data).names == ["x0"]
 
@@ -199,4 +199,4 @@ def test_values_that_the_loss_ignores_can_be_changed_at_will(training):
     is_used = IS_KEPT[:, None] & (torch.arange(3) == 1)
     first = selection(Y.where(is_used, 50 * X[:, -1, 4:5]))
     assert set(first.names) == {"x2", "x3"}
-    assert selection(Y.where(is_used, -1e4 * torch.rand(N, 3, generator=GENERATOR))) == first
+    assert selection(Y.where(is_used, -1e4 * torch.rand(N, 3))) == first
