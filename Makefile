@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 LIBRARIES := darts,neuralforecast,pytorch-forecasting,pytorch-tabular
 
-.PHONY: demo test test-integrations lint docs dist
+.PHONY: demo test test-data test-integrations lint docs dist
 
 demo: .venv/installed
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/installed
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not real_data"
+
+test-data: .venv/installed
+	$(BIN)/python -m pytest -q -n 2 -m real_data
 
 test-integrations: .venv-integrations/installed
 	.venv-integrations/bin/python -m pytest -q -n 2 --dist loadfile tests/integrations

@@ -13,6 +13,13 @@ import pytest  # noqa: E402
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "real_data" in item.fixturenames:
+            item.add_marker("real_data")
+
+
 def pytest_collection_finish():
     # Otherwise every full collection would walk through all of torch again.
     gc.freeze()
