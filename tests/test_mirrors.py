@@ -6,6 +6,7 @@ import torch
 from scipy.stats import ks_2samp
 
 from lightning_mirror import MirrorDataModule
+from lightning_mirror.core import limits
 from lightning_mirror.data.design import make_design
 from lightning_mirror.frozen.first_knockoff import make_knockoff
 from lightning_mirror.frozen.recipes import RECIPES
@@ -204,3 +205,13 @@ def test_decoys_do_not_depend_on_the_scripts_numeric_settings(rng, name, version
     for context in (*contexts, torch.autocast("cpu"), torch.device("meta")):
         with context:
             assert outcome() == expected
+
+
+def test_only_a_mirror_that_holds_all_its_decoys_is_refused_for_their_memory(rng, monkeypatch):
+    # 8,000 rows of 210 columns by 96 steps were measured to peak at 4.4 GB.
+    assert 4.4e9 < limits.mirror_bytes(8000, 210 * 96, n_decoys=12) < 8e9
+    monkeypatch.setattr(limits, "machine_memory", lambda: 1e9)
+    design = make_design(correlated(rng))
+    assert MIRRORS["matched"](design, 500).n_decoys == 500
+    with pytest.raises(ValueError, match="n_decoys=500, would need about"):
+        PaperMirror(design, 500)

@@ -61,7 +61,7 @@ def mirror_bytes(n_rows: int, n_values: int, n_decoys: int = 1) -> float:
     """The peak of the neural path, which fits on a bounded sample of the rows."""
     sample = min(n_rows * n_values, max(24e6, 4000 * n_values))
     cache = min(n_rows * n_values * (1 + n_decoys), 2**28)
-    return 6e8 + sample * (36 + 24 * n_decoys) + 4 * cache + 60 * min(n_values, 4096) ** 2
+    return 6e8 + 36 * sample + 4 * cache + 60 * min(n_values, 4096) ** 2
 
 
 def linear_bytes(n_rows: int, n_values: int) -> float:

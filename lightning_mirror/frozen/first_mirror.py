@@ -27,6 +27,8 @@ from .shifts import Shifts, shifts_of
 class FirstMatchedMirror(Mirror):
     """Each decoy is worked out by itself, and matched to the column's ranks step by step."""
 
+    bytes_a_decoy = 24
+
     @plain_arithmetic()
     def __init__(self, design: Design, n_decoys: int) -> None:
         super().__init__(design, n_decoys)

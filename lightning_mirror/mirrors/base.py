@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.limits import mirror_bytes, require_memory
 from ..core.ranks import Dispatch
 from ..core.seeds import random_stream
 from ..data.design import Design
@@ -38,9 +39,17 @@ Refine = Callable[[Tensor, Tensor, Tensor, Layout, np.random.Generator], Refined
 class Mirror(ABC):
     """A fit to the features alone. ``sample`` is all of the design, or stretches of a long one."""
 
+    # For each value of the sample, if the mirror holds every decoy of it at once.
+    bytes_a_decoy = 0
+
     def __init__(self, design: Design, n_decoys: int = 1) -> None:
         self.design, self.n_decoys = design, int(n_decoys)
         self.sample = fitting_sample(design)
+        if self.bytes_a_decoy:
+            width = design.n_steps * len(design.columns)
+            held = self.bytes_a_decoy * self.n_decoys * len(self.sample) * width
+            n_bytes = mirror_bytes(len(design), width, self.n_decoys) + held
+            require_memory(n_bytes, f"This mirror, with n_decoys={self.n_decoys},")
 
     @abstractmethod
     def draw(self, seed: int, refine: Refine | None) -> Draw:

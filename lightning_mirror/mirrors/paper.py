@@ -90,6 +90,7 @@ class PaperMirror(Mirror):
     """
 
     draw_type = PaperDraw
+    bytes_a_decoy = 24
 
     @plain_arithmetic()
     def __init__(self, design: Design, n_decoys: int = 1) -> None:
