@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/installed
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not real_data"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not real_data"
 
 test-data: .venv/installed
 	$(BIN)/python -m pytest -q -n 2 -m real_data
